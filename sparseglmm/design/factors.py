@@ -1,0 +1,146 @@
+"""Integer codes for labels: grouping factors, strata and categorical variables."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from sparseglmm.design.frames import clean, missing_rows, row_error
+from sparseglmm.design.labels import check_labels, listing
+from sparseglmm.errors import DataError
+
+_TABLE_SLOTS_PER_ROW = 4  # beyond this a lookup table costs more than hashing
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """A partition of the rows.
+
+    Attributes
+    ----------
+    name : str
+    codes : ndarray of int32, shape (n,)
+        Positions in `labels`. For new data, -1 marks an unseen or missing group.
+    labels : pandas.Index
+        The user's own labels, sorted; a MultiIndex for ``a:b``.
+    """
+
+    name: str
+    codes: np.ndarray
+    labels: pd.Index
+
+
+def code_factor(name: str, columns: Sequence[pd.Series]) -> Factor:
+    """Code the combinations of labels that occur in one or more columns.
+
+    Parameters
+    ----------
+    name : str
+        The factor's name.
+    columns : sequence of pandas.Series
+        Of one length, with no missing values.
+
+    Returns
+    -------
+    Factor
+    """
+    parts = []
+    for column in columns:
+        title = name if column.name is None else str(column.name)
+        if (bad := missing_rows(column)) is not None:
+            raise row_error(f"'{title}' has a missing value", bad, column.array, column.index)
+        codes, labels = code_labels(title, clean(column))
+        check_labels(title, labels)
+        parts.append(Factor(title, codes, labels.rename(title)))
+    return cross(name, parts)
+
+
+def cross(name: str, parts: Sequence[Factor]) -> Factor:
+    """Return the factor whose levels are the combinations of `parts` that occur."""
+    codes = parts[0].codes
+    if len(parts) == 1:
+        return Factor(name, codes, parts[0].labels)
+    positions = [np.arange(len(parts[0].labels))]
+    for part in parts[1:]:
+        width = len(part.labels)
+        codes, pairs = _code_integers(codes.astype(np.int64) * width + part.codes)
+        outer, inner = np.divmod(pairs, width)
+        positions = [position[outer] for position in positions] + [inner]
+    labels = pd.MultiIndex(
+        levels=[part.labels for part in parts],  # type: ignore[misc]
+        codes=positions,  # type: ignore[arg-type]
+        names=[part.name for part in parts],
+        verify_integrity=False,
+    )
+    return Factor(name, codes, labels)
+
+
+def is_nested(inner: Factor, outer: Factor) -> bool:
+    """Return whether every level of `inner` lies within one level of `outer`."""
+    if len(inner.labels) < len(outer.labels):
+        return False
+    parent = np.empty(len(inner.labels), dtype=outer.codes.dtype)
+    parent[inner.codes] = outer.codes
+    return bool(np.array_equal(parent[inner.codes], outer.codes))
+
+
+def code_labels(name: str, column: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Return int32 codes and the sorted labels in use, for a cleaned column with none missing."""
+    if isinstance(column.array, pd.Categorical):
+        codes, used = _code_integers(column.array.codes.astype(np.int64))
+        return codes, column.array.categories.take(used)
+    if column.dtype == np.int64:
+        codes, used = _code_integers(column.to_numpy())
+        return codes, pd.Index(used)
+    if column.dtype == np.float64 and len(column):
+        # Integer labels turn into floats as soon as one of them is missing.
+        values = column.to_numpy()
+        if np.abs(values).max() < 2**53 and np.array_equal(
+            whole := values.astype(np.int64), values
+        ):
+            codes, used = _code_integers(whole)
+            return codes, pd.Index(used.astype(np.float64))
+    try:
+        codes, labels = pd.factorize(column, sort=True)
+    except (TypeError, NotImplementedError):
+        raise DataError(
+            f"'{name}' holds values that cannot serve as labels: {listing(column, 3)}."
+        ) from None
+    return codes.astype(np.int32), pd.Index(labels, tupleize_cols=False)
+
+
+def _code_integers(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if len(values) == 0:
+        return values.astype(np.int32), values
+    low, high = int(values.min()), int(values.max())
+    slots = _TABLE_SLOTS_PER_ROW * len(values) + 1024
+    if high - low >= slots:
+        codes, used = pd.factorize(values, sort=True)
+        return codes.astype(np.int32), used
+    if low >= 0 and high < slots:
+        low = 0
+    else:
+        values = values - low
+    seen = np.zeros(high - low + 1, dtype=bool)
+    seen[values] = True
+    used = np.flatnonzero(seen)
+    if len(used) == len(seen):
+        return values.astype(np.int32), used + low
+    table = np.empty(len(seen), dtype=np.int32)
+    table[used] = np.arange(len(used), dtype=np.int32)
+    return table.take(values), used + low
+
+
+def match_labels(name: str, labels: pd.Index, known: pd.Index) -> np.ndarray:
+    """Return the position of each label among the `known` ones, or -1."""
+    kinds = [index.dtype.kind in "biuf" for index in (labels, known)]
+    if all(kinds) and (labels.dtype.kind == "b") != (known.dtype.kind == "b"):
+        labels, known = labels.astype(np.float64), known.astype(np.float64)
+    positions = known.get_indexer(labels)
+    if kinds[0] != kinds[1] and len(labels) and (positions < 0).all():
+        raise DataError(
+            f"'{name}' has labels such as {listing(labels, 3)} in the new data, but had "
+            f"{listing(known, 3)} in the fit. Give it the same type."
+        )
+    return positions.astype(np.int32)

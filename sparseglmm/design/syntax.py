@@ -1,0 +1,116 @@
+"""Brackets, quotes and operators: the lexical level of a formula."""
+
+import keyword
+import re
+from dataclasses import dataclass
+
+from sparseglmm.errors import FormulaError
+
+NAME = re.compile(r"[^\W\d][\w.]*|`[^`]+`")
+_QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
+_CLOSER = {"(": ")", "[": "]", "{": "}"}
+_OPERATOR_WORDS = {"and", "or", "not", "in", "is", "if", "else", "for", "lambda"}
+_RESERVED = _OPERATOR_WORDS | {"True", "False", "None"}
+# Python cannot read `yield` or `class` as a name, but they are common column names.
+_KEYWORD_NAMES = "|".join(sorted(set(keyword.kwlist) - _RESERVED))
+_NEEDS_ALIAS = re.compile(rf"{_QUOTED}|(?<![\w.])(?:{_KEYWORD_NAMES})(?![\w.])")
+_ALIAS = re.compile(r"_quoted\d+_")
+
+
+@dataclass(frozen=True)
+class Span:
+    """A stretch of a formula, which can show its place in an error."""
+
+    formula: str
+    masked: str  # the formula with all quoted text blanked out
+    start: int
+    stop: int
+
+    @property
+    def text(self) -> str:
+        return self.formula[self.start : self.stop]
+
+    @property
+    def code(self) -> str:
+        return self.masked[self.start : self.stop]
+
+    def part(self, start: int, stop: int | None = None) -> "Span":
+        """Return a slice of this span without its outer white space."""
+        piece = self.code[start:stop]
+        first = self.start + start + len(piece) - len(piece.lstrip())
+        return Span(self.formula, self.masked, first, first + len(piece.strip()))
+
+    def error(self, message: str, at: int = 0) -> FormulaError:
+        return FormulaError(f"{message}\n    {self.formula}\n    {' ' * (self.start + at)}^")
+
+    def find(self, characters: str) -> list[int]:
+        """Return the positions of the characters that lie outside all brackets."""
+        depth, found = 0, []
+        for i, character in enumerate(self.code):
+            if depth == 0 and character in characters:
+                found.append(i)
+            depth += (character in "([{") - (character in ")]}")
+        return found
+
+    def split(self, characters: str) -> list["Span"]:
+        cuts = [-1, *self.find(characters), len(self.code)]
+        return [self.part(cuts[i] + 1, cuts[i + 1]) for i in range(len(cuts) - 1)]
+
+    def inside(self, function: str = "") -> "Span | None":
+        """Return the text in the brackets if the whole span is ``function(...)``."""
+        opening = re.match(rf"{function}\s*\(", self.code)
+        if opening is None or not self.code.endswith(")"):
+            return None
+        depth = 0
+        for character in self.code[opening.end() : -1]:
+            depth += (character in "([{") - (character in ")]}")
+            if depth < 0:
+                return None
+        return self.part(opening.end(), -1)
+
+    def unbracketed(self) -> "Span":
+        span = self
+        while (inner := span.inside()) is not None:
+            span = inner
+        return span
+
+
+def scan(formula: str) -> Span:
+    """Check that quotes and brackets pair up, and return the whole formula as a span."""
+    formula = re.sub(r"[\n\r\t]", " ", formula)
+    masked = re.sub(_QUOTED, lambda match: "_" * len(match[0]), formula)
+    whole = Span(formula, masked, 0, len(formula))
+    opened: list[int] = []
+    for i, character in enumerate(masked):
+        if character in "`'\"":
+            raise whole.error(f"This {character} is never closed.", i)
+        if character in _CLOSER:
+            opened.append(i)
+        elif character in ")]}" and (not opened or _CLOSER[masked[opened.pop()]] != character):
+            raise whole.error(f"This '{character}' has no matching opening bracket.", i)
+    if opened:
+        raise whole.error(f"This '{masked[opened[-1]]}' is never closed.", opened[-1])
+    return whole.part(0)
+
+
+def hide_names(text: str) -> tuple[str, dict[str, str]]:
+    """Replace the column names that Python cannot read; return them by their aliases."""
+    aliases: dict[str, str] = {}
+
+    def alias(match: re.Match[str]) -> str:
+        if match[0][0] in "'\"":
+            return match[0]
+        return " " + aliases.setdefault(match[0].strip("`"), f"_quoted{len(aliases)}_") + " "
+
+    hidden = _NEEDS_ALIAS.sub(alias, text).strip()
+    return hidden, {alias: name for name, alias in aliases.items()}
+
+
+def restore_names(code: str, names: dict[str, str]) -> str:
+    """Undo `hide_names`, with backticks only where a name needs them."""
+
+    def restore(match: re.Match[str]) -> str:
+        name = names.get(match[0], match[0])
+        return name if name.isidentifier() and name not in _RESERVED else f"`{name}`"
+
+    return _ALIAS.sub(restore, code)
