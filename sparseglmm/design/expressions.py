@@ -265,8 +265,15 @@ def _compile(text: str, present: frozenset[str]) -> _Program:
         functions=binder.functions,
         multiplies=any(isinstance(node, ast.Pow | ast.Mult) for node in nodes)
         and "C" not in binder.functions.values(),
-        reads_other_rows=any(
-            isinstance(node, ast.Attribute) and node.attr in _ACROSS_ROWS for node in nodes
-        )
+        reads_other_rows=any(map(_calls_summary, nodes))
         or not _SUMMARIES.isdisjoint(binder.functions.values()),
     )
+
+
+def _calls_summary(node: ast.AST) -> bool:
+    match node:
+        case ast.Call(func=ast.Attribute(value=ast.Name(id=owner))) if "_function" in owner:
+            return False  # contr.sum()
+        case ast.Call(func=ast.Attribute(attr=method)):
+            return method in _ACROSS_ROWS
+    return False

@@ -64,12 +64,17 @@ def cross(name: str, parts: Sequence[Factor]) -> Factor:
     positions = [np.arange(len(parts[0].labels))]
     for part in parts[1:]:
         width = len(part.labels)
-        codes, pairs = _code_integers(codes.astype(np.int64) * width + part.codes)
+        parent = _parents(part, codes)
+        if parent is None:
+            codes, pairs = _code_integers(codes.astype(np.int64) * width + part.codes)
+        else:  # labels that are already nested give one pair for each level, so rows need no hash
+            ranks, pairs = _code_integers(parent.astype(np.int64) * width + np.arange(width))
+            codes = ranks.take(part.codes)
         outer, inner = np.divmod(pairs, width)
         positions = [position[outer] for position in positions] + [inner]
     labels = pd.MultiIndex(
-        levels=[part.labels for part in parts],  # type: ignore[misc]
-        codes=positions,  # type: ignore[arg-type]
+        levels=[part.labels for part in parts],
+        codes=positions,
         names=[part.name for part in parts],
         verify_integrity=False,
     )
@@ -78,11 +83,14 @@ def cross(name: str, parts: Sequence[Factor]) -> Factor:
 
 def is_nested(inner: Factor, outer: Factor) -> bool:
     """Return whether every level of `inner` lies within one level of `outer`."""
-    if len(inner.labels) < len(outer.labels):
-        return False
-    parent = np.empty(len(inner.labels), dtype=outer.codes.dtype)
-    parent[inner.codes] = outer.codes
-    return bool(np.array_equal(parent[inner.codes], outer.codes))
+    return len(inner.labels) >= len(outer.labels) and _parents(inner, outer.codes) is not None
+
+
+def _parents(inner: Factor, outer_codes: np.ndarray) -> np.ndarray | None:
+    """Return the outer code of each inner level, or None if a level has several."""
+    parent = np.empty(len(inner.labels), dtype=outer_codes.dtype)
+    parent[inner.codes] = outer_codes
+    return parent if np.array_equal(parent.take(inner.codes), outer_codes) else None
 
 
 def code_labels(name: str, column: pd.Series) -> tuple[np.ndarray, pd.Index]:

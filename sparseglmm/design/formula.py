@@ -68,7 +68,8 @@ def _parse_formula(formula: str) -> ParsedFormula:
     if not others or not left.text:
         raise whole.error(f"The formula needs a response and a '~', as in {_EXAMPLE}.")
 
-    fixed, offsets = [], []
+    fixed: list[tuple[str, Span]] = []
+    offsets: list[Expression] = []
     bars: list[BarTerm] = []
     strata: Term = ()
     for sign, span in _summands(others[0]):

@@ -157,7 +157,7 @@ def clean(column: pd.Series) -> pd.Series:
     """Give a column a plain type (bool, int64 or float64 for numbers) and a positional index."""
     dtype = column.dtype
     if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
-        column = column.array.__arrow_array__().to_pandas()  # type: ignore[attr-defined]
+        column = column.array.__arrow_array__().to_pandas()
         dtype = column.dtype
     values: Any = column.array
     if not isinstance(dtype, pd.CategoricalDtype | pd.StringDtype):

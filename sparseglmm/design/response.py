@@ -309,7 +309,7 @@ def _nominal(given: _Input) -> CodedResponse:
         labels = pd.Index([column.name for column in given.response.columns])
         if not labels.is_unique:
             raise ModelError(f"{given.name} names a category twice.")
-        used = (y if given.counted is None else y[given.counted]).any(axis=0)
+        used = (y if given.counted is None else y[given.counted]).sum(axis=0) > 0
         kept = _observed(given, labels, used, labels)
         y = y if used.all() else np.ascontiguousarray(y[:, used])
     else:

@@ -93,7 +93,7 @@ class GroupSpec:
         return Factor(self.name, codes[table.rows], self.labels)
 
     def _combinations(self, parts: list[np.ndarray]) -> np.ndarray:
-        fitted = pd.MultiIndex.from_arrays(self.labels.codes)  # type: ignore[attr-defined]
+        fitted = pd.MultiIndex.from_arrays(self.labels.codes)
         return fitted.get_indexer(pd.MultiIndex.from_arrays(parts))
 
 
@@ -228,7 +228,8 @@ class DesignSpec:
         return {**row_args, "offset": self.offset_column}
 
     def _warn_of_summaries(self, frame: pd.DataFrame) -> None:
-        for expression in (v.expression for v in (*self.predictors, *self.offsets)):
+        expressions = [v.expression for v in self.predictors] + [s.expression for s in self.offsets]
+        for expression in expressions:
             if expression.reads_other_rows(frame):
                 warn(
                     f"'{expression.label}' summarises the new data, not the fitted data. "

@@ -1,5 +1,6 @@
 """Brackets, quotes and operators: the lexical level of a formula."""
 
+import ast
 import keyword
 import re
 from dataclasses import dataclass
@@ -104,6 +105,22 @@ def hide_names(text: str) -> tuple[str, dict[str, str]]:
 
     hidden = _NEEDS_ALIAS.sub(alias, text).strip()
     return hidden, {alias: name for name, alias in aliases.items()}
+
+
+def hide_strings(text: str) -> tuple[str, dict[str, str]]:
+    """Replace string literals, whose brackets formulaic would count; return them by alias."""
+    literals: dict[str, str] = {}
+
+    def alias(match: re.Match[str]) -> str:
+        literal = repr(ast.literal_eval(match[0]))
+        return literals.setdefault(literal, f"'literal {len(literals)}'")
+
+    hidden = re.sub(rf"(?:\b[rRuU])?(?:{_QUOTED})", alias, text)
+    return hidden, {alias: literal for literal, alias in literals.items()}
+
+
+def restore_strings(code: str, literals: dict[str, str]) -> str:
+    return re.sub(r"'literal \d+'", lambda match: literals.get(match[0], match[0]), code)
 
 
 def restore_names(code: str, names: dict[str, str]) -> str:

@@ -11,7 +11,14 @@ from typing import Any
 import pandas as pd
 
 from sparseglmm.design.expressions import Expression
-from sparseglmm.design.syntax import NAME, Span, hide_names, restore_names
+from sparseglmm.design.syntax import (
+    NAME,
+    Span,
+    hide_names,
+    hide_strings,
+    restore_names,
+    restore_strings,
+)
 from sparseglmm.errors import FormulaError
 
 Term = tuple[Expression, ...]  # a product; the empty product is the intercept
@@ -57,13 +64,14 @@ def _expand_with_formulaic(summands: list[tuple[str, Span]]) -> tuple[Term, ...]
 
 def _first_line(error: Exception) -> str:
     message = error.msg if isinstance(error, SyntaxError) else str(error)
-    return re.sub(r"_quoted\d+_", "...", message.partition("\n")[0])
+    return re.sub(r"_quoted\d+_|literal \d+", "...", message.partition("\n")[0])
 
 
 def _formulaic_terms(text: str) -> tuple[Term, ...]:
     from formulaic import Formula
 
     code, names = hide_names(text)
+    code, literals = hide_strings(code)
     parsed: Any = Formula(code)
     terms = []
     for term in parsed:
@@ -72,7 +80,8 @@ def _formulaic_terms(text: str) -> tuple[Term, ...]:
             if factor.eval_method.value == "lookup":
                 variables.append(Expression(names.get(factor.expr, factor.expr), is_column=True))
             elif factor.eval_method.value == "python":
-                variables.append(Expression(restore_names(factor.expr, names), is_column=False))
+                label = restore_strings(restore_names(factor.expr, names), literals)
+                variables.append(Expression(label, is_column=False))
             elif factor.expr != "1":
                 raise FormulaError("arithmetic belongs inside I(), as in I(2 * x).")
         terms.append(tuple(variables))

@@ -71,7 +71,7 @@ class Learnt:
         if self.contrasts is not None:
             return _contrast_columns(label, levels, self.contrasts, reduced)
         prefix = "T." if reduced else ""
-        return [(f"{label}[{prefix}{level}]", j) for j, level in enumerate(levels)][reduced:]
+        return [(f"{label}[{prefix}{lv}]", j) for j, lv in enumerate(levels) if j or not reduced]
 
     def width(self, reduced: bool) -> int:
         levels = self.variable.levels
