@@ -1,0 +1,1 @@
+"""Speed, memory and simulation studies. See README.md in this folder."""
