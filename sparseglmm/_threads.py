@@ -1,0 +1,155 @@
+"""A thread pool for GIL-free kernels, and the BLAS limits that go with it."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+
+from sparseglmm._checks import check_count
+
+Item = TypeVar("Item")
+Output = TypeVar("Output")
+
+_limit: ContextVar[int | None] = ContextVar("sparseglmm_threads", default=None)
+
+
+def available_cores() -> int:
+    """The number of cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def thread_count() -> int:
+    """The number of threads that the current computation may use."""
+    return _limit.get() or available_cores()
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(available_cores(), thread_name_prefix="sparseglmm")
+
+
+def parallel_map(function: Callable[[Item], Output], items: Iterable[Item]) -> list[Output]:
+    """Apply a function to every item on the allowed threads; nested calls run serially."""
+    work = list(items)
+    n_threads = min(thread_count(), len(work))
+    if n_threads <= 1:
+        return [function(item) for item in work]
+
+    outputs: list[Any] = [None] * len(work)
+    positions = iter(range(len(work)))
+    error_state = np.geterr()
+
+    def drain() -> None:
+        _limit.set(1)
+        try:
+            with np.errstate(**error_state):
+                for position in positions:
+                    outputs[position] = function(work[position])
+        finally:
+            # After an error or Ctrl-C the other threads must find nothing left to start.
+            for _ in positions:
+                pass
+
+    helpers = [_pool().submit(copy_context().run, drain) for _ in range(n_threads - 1)]
+    try:
+        copy_context().run(drain)
+    finally:
+        started = [helper for helper in helpers if not helper.cancel()]
+        wait(started)
+    for helper in started:
+        helper.result()
+    return outputs
+
+
+def row_chunks(n_rows: int, size: int = 32_768) -> list[slice]:
+    """Slices whose boundaries do not depend on the thread count."""
+    return [slice(start, min(start + size, n_rows)) for start in range(0, n_rows, size)]
+
+
+class _Blas:
+    """BLAS thread counts are process-wide, so concurrent fits share one limit."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.users = 0
+        self.original: dict[str, int] = {}
+        self.libraries: list[Any] | None = None
+
+    def set_threads(self, count: int) -> None:
+        if self.libraries is None:
+            from threadpoolctl import ThreadpoolController
+
+            self.libraries = ThreadpoolController().lib_controllers
+        for library in self.libraries:
+            allowed = self.original.setdefault(library.filepath, library.num_threads)
+            library.set_num_threads(min(count, allowed))
+
+    def restore(self) -> None:
+        self.set_threads(1 << 30)
+        self.original.clear()
+
+
+_blas = _Blas()
+
+
+def notice_new_libraries() -> None:
+    """Extend the BLAS limit to libraries that were loaded since it was set."""
+    with _blas.lock:
+        _blas.libraries = None
+        if _blas.users:
+            _blas.set_threads(1)
+
+
+@contextmanager
+def computing(threads: int | None = None) -> Iterator[None]:
+    """The setting of every public computation.
+
+    Limits our threads, keeps BLAS from competing with them, and silences floating-point
+    warnings, since trial steps may overflow and are then rejected.
+    """
+    token = _limit.set(_limit.get() if threads is None else check_count("threads", threads))
+    with _blas.lock:
+        _blas.users += 1
+        if _blas.users == 1:
+            _blas.set_threads(1)
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        _limit.reset(token)
+        with _blas.lock:
+            _blas.users = max(_blas.users - 1, 0)
+            if not _blas.users:
+                _blas.restore()
+
+
+@contextmanager
+def parallel_blas(wanted: bool = True) -> Iterator[None]:
+    """Lend our threads to BLAS for one large dense operation."""
+    if not (wanted and _blas.users and thread_count() > 1):
+        yield
+        return
+    with _blas.lock:
+        _blas.set_threads(thread_count())
+    try:
+        yield
+    finally:
+        with _blas.lock:
+            _blas.set_threads(1)
+
+
+def _after_fork() -> None:
+    _pool.cache_clear()
+    _blas.lock = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)

@@ -1,0 +1,175 @@
+"""From a design to the arrays of a model, and the labels that its results will carry."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from sparseglmm._types import Array
+from sparseglmm.api.request import Request
+from sparseglmm.api.terms import TermSource, build_terms, term_sources
+from sparseglmm.design import CodedResponse, Design, ModelMatrix, build_design, code_response
+from sparseglmm.design.frames import row_error
+from sparseglmm.errors import DataError, DataWarning, ModelError, warn
+from sparseglmm.estimators.model import Auxiliary, AuxiliaryDesign, Model
+from sparseglmm.families.base import Family, Observations
+from sparseglmm.linalg.whitening import Whitening, whiten
+from sparseglmm.results.labels import Columns, Labels
+
+#: Responses whose units span rows have their own way from a design to a model.
+_BUILDERS = {"binary": "matched", "survival": "survival"}
+
+
+def read_model(
+    formula: str, data: Any, request: Request, row_args: Mapping[str, Any] | None = None
+) -> tuple[Model, Labels]:
+    """The model of a formula. Further `row_args` share the row mask, and end up in the design."""
+    request = replace(request, row_args={**request.row_args, **(row_args or {})})
+    design = read_design(formula, data, request)
+    if builder := _BUILDERS.get(request.family.response_kind):
+        return import_module(f"sparseglmm.api.{builder}").build(design, request)
+    if design.strata is not None:
+        raise ModelError(
+            f"strata() does not apply to the {request.family.name} family. Use it with "
+            "conditional_logit or cox, or give the sets a random term such as (1 | set)."
+        )
+    return build_model(design, request, code_response(design, request.family.response_kind))
+
+
+def read_design(formula: str, data: Any, request: Request) -> Design:
+    """Evaluate the formula, and the request's per-row arguments, on the complete rows."""
+    return build_design(
+        formula,
+        data,
+        row_args=request.row_args,
+        side_formulas=request.side_formulas,
+        implicit_intercept=not request.family.has_intercept,
+        positive_weight="freq_weights",
+    )
+
+
+def build_model(
+    design: Design, request: Request, response: CodedResponse, sets: Array | None = None
+) -> tuple[Model, Labels]:
+    """The model of a design whose response has been coded."""
+    weights = None
+    if "freq_weights" in design.row_args:
+        weights = check_frequencies(design.numeric("freq_weights"), design.index)
+    if request.covariance is None:
+        sources = term_sources(design)
+    else:
+        related = import_module("sparseglmm.api.covariance")
+        design, sources = related.related_sources(design, request.covariance)
+    obs = Observations(response.y, response.trials, weights, sets)
+    model, labels = assemble(
+        request, response, obs, design.fixed, design.offset, sources, design.side
+    )
+    return model, replace(labels, index=design.index, design=design)
+
+
+def check_frequencies(weights: Array, index: Any) -> Array:
+    """Return the weights if they are counts."""
+    if (bad := (np.abs(weights - np.rint(weights)) > 1e-8) | (weights < 0)).any():
+        error = row_error("freq_weights must hold counts of identical rows", bad, weights, index)
+        raise DataError(f"{error} For sampling weights, use survey=sg.Survey(weights=...).")
+    return weights
+
+
+def assemble(
+    request: Request,
+    response: CodedResponse,
+    obs: Observations,
+    fixed: ModelMatrix,
+    offset: Array | None,
+    sources: Sequence[TermSource],
+    side: Mapping[str, ModelMatrix],
+) -> tuple[Model, Labels]:
+    """Standardise the designs, drop collinear columns, and put the model together."""
+    family = request.family.for_categories(response.categories or ())
+    if offset is not None and family.n_predictors > 1:
+        raise ModelError(f"An offset does not apply to the {family.name} family's several logits.")
+    used = _informative_rows(obs)
+    whitening = _whiten(fixed, used, centred=not family.has_intercept, where="the formula")
+    auxiliary, auxiliary_columns = _auxiliary(family, side, whitening, used)
+    terms = build_terms(sources, family, obs, request.fix_variance)
+    model = Model(family, obs, fixed.values, whitening, offset, terms, auxiliary)
+    _check_identified(model, fixed, side, used)
+    labels = Labels(
+        response=replace(response, y=np.zeros(0), trials=None),
+        fixed=Columns(fixed.names, fixed.terms, whitening.kept),
+        terms=tuple(source.labels for source in sources),
+        auxiliary=auxiliary_columns,
+    )
+    return model, labels
+
+
+def _informative_rows(obs: Observations) -> Array | None:
+    counts = [column > 0 for column in (obs.weights, obs.trials) if column is not None]
+    used = np.logical_and.reduce(counts) if counts else None
+    if used is not None and not used.any():
+        raise DataError("Every row has zero trials or zero weight, so there is nothing to fit.")
+    return used
+
+
+def _whiten(matrix: ModelMatrix, used: Array | None, *, centred: bool, where: str) -> Whitening:
+    whitening = whiten(matrix.values, centred=centred, used=used)
+    if not whitening.kept.all():
+        names = [name for name, kept in zip(matrix.names, whitening.kept) if not kept]
+        shown = ", ".join(names[:10]) + (f" and {len(names) - 10} more" if len(names) > 10 else "")
+        warn(
+            f"Dropped from {where}, as constant or collinear with earlier columns: {shown}.",
+            DataWarning,
+        )
+    return whitening
+
+
+def _auxiliary(
+    family: Family, side: Mapping[str, ModelMatrix], fixed: Whitening, used: Array | None
+) -> tuple[Auxiliary, tuple[Columns, ...]]:
+    """Each auxiliary predictor is a constant, or follows the formula given under its name."""
+    if not family.auxiliary_names:
+        return Auxiliary(), ()
+    prepared = {}
+    for name in dict.fromkeys(family.auxiliary_names):
+        matrix = side.get(name)
+        if matrix is None or matrix.names == ("Intercept",):
+            constant = Columns(("Intercept",), ("Intercept",), np.ones(1, dtype=bool))
+            prepared[name] = None, np.ones((1, 1)), np.ones((1, 1)), constant
+            continue
+        if family.auxiliary_is_location and "Intercept" not in matrix.names:
+            raise ModelError(f"{name}= must keep its intercept, which stands for the thresholds.")
+        own = _whiten(matrix, used, centred=False, where=f"{name}=")
+        if not own.rank:
+            raise ModelError(f'{name}= has no columns; write "~ 1" for a constant.')
+        columns = Columns(matrix.names, matrix.terms, own.kept)
+        start = (own.means @ own.transform)[:, None]
+        prepared[name] = own.apply(matrix.values).T, start, own.transform[own.kept], columns
+
+    matrices, starts, transforms, labels = zip(*(prepared[name] for name in family.auxiliary_names))
+    bounds = np.cumsum([0, *map(len, starts)])
+    designs = tuple(map(AuxiliaryDesign, matrices, map(slice, bounds, bounds[1:])))
+    shift = None
+    if family.auxiliary_is_location:  # the thresholds took up the means of the centred X
+        shift = np.zeros((bounds[-1], fixed.rank))
+        shift[bounds[:-1]] = fixed.means @ fixed.transform
+    return Auxiliary(designs, block_diag(*starts), block_diag(*transforms), shift), labels
+
+
+def _check_identified(
+    model: Model, fixed: ModelMatrix, side: Mapping[str, ModelMatrix], used: Array | None
+) -> None:
+    family = model.family
+    if not model.layout.size and not model.terms:
+        raise ModelError("The model has no parameter to estimate; add a term or an intercept.")
+    if family.auxiliary_is_location and side:
+        (name, matrix), kept = next(iter(side.items())), model.whitening.kept
+        both = whiten(np.hstack([matrix.values, fixed.values[:, kept]]), used=used)
+        repeated = np.array(fixed.names)[kept][~both.kept[len(matrix.names) :]]
+        if len(repeated):
+            raise ModelError(
+                f"{', '.join(repeated)} cannot be both in the formula and in {name}=, which "
+                "already gives it an effect at every threshold. Take it out of the formula."
+            )

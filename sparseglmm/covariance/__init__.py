@@ -1,0 +1,1 @@
+"""From variance parameters to covariance factors and precisions, with derivatives."""

@@ -1,0 +1,69 @@
+"""Checks and copies of the matrices that a user builds without a formula."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from sparseglmm._types import Array
+from sparseglmm.design.matrix import ModelMatrix
+from sparseglmm.errors import DataError
+
+
+def fixed_matrix(X: Any, n_rows: int | None = None) -> ModelMatrix:
+    """A copy of X as floats, named by its columns if it has any."""
+    values = _numbers(X.toarray() if sparse.issparse(X) else X, "X", n_rows)
+    values = values[:, None] if values.ndim == 1 else values
+    if values.ndim != 2:
+        raise DataError(f"X must have two dimensions, but has shape {values.shape}.")
+    names = tuple(map(str, getattr(X, "columns", (f"x{j}" for j in range(values.shape[1])))))
+    if len(set(names)) < len(names):
+        raise DataError("The columns of X must have different names.")
+    return ModelMatrix(values, names, names)
+
+
+def row_vector(values: Any, what: str, n_rows: int) -> Array | None:
+    """A copy of a per-row argument as floats."""
+    if values is None:
+        return None
+    vector = _numbers(values, what, n_rows)
+    if vector.ndim != 1:
+        raise DataError(f"{what} must have one dimension, but has shape {vector.shape}.")
+    return vector
+
+
+def random_matrices(Z: Any, n_rows: int) -> dict[str, sparse.bsr_array]:
+    """Copies of one matrix, or a list or dict of them, by name."""
+    if Z is None:
+        return {}
+    if not isinstance(Z, Mapping):
+        Z = {f"Z{k}": own for k, own in enumerate(Z if isinstance(Z, list | tuple) else [Z])}
+    matrices = {}
+    for name, given in Z.items():
+        own = given if sparse.issparse(given) else _numbers(given, name, n_rows)
+        if own.ndim != 2 or own.shape[0] != n_rows or not own.shape[1]:
+            raise DataError(
+                f"{name} must be a matrix of {n_rows:,} rows, but has shape {own.shape}."
+            )
+        matrix = sparse.csr_array(own, dtype=float, copy=True)
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        if (bad := np.flatnonzero(~np.isfinite(matrix.data))).size:
+            row = np.searchsorted(matrix.indptr, bad[0], side="right") - 1
+            raise DataError(f"{name} must be finite, but row {row} holds {matrix.data[bad[0]]}.")
+        matrices[str(name)] = sparse.bsr_array(matrix.tobsr(blocksize=(1, 1)))
+    return matrices
+
+
+def _numbers(values: Any, what: str, n_rows: int | None) -> Array:
+    try:
+        array = np.array(values, dtype=float, order="F")
+    except (TypeError, ValueError):
+        raise DataError(f"{what} must be an array of numbers with no missing values.") from None
+    if not array.ndim or (n_rows is not None and len(array) != n_rows):
+        raise DataError(f"{what} must have one row per response, but has shape {array.shape}.")
+    if not np.isfinite(array).all():
+        place = tuple(np.argwhere(~np.isfinite(array))[0])
+        raise DataError(f"{what} must be finite, but row {place[0]} holds {array[place]}.")
+    return array

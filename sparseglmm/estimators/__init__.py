@@ -1,0 +1,1 @@
+"""Estimation methods, one module each: arrays in, estimates out."""

@@ -1,0 +1,100 @@
+"""Maximum likelihood by Laplace's approximation, with an analytic gradient.
+
+The objective is l(eta) - v' P v / 2 - (log det H - log det P) / 2 at the mode v. The selected
+inverse of H gives the derivatives of log det H, and one adjoint solve carries them through the
+mode, so the cost does not grow with the number of parameters.
+"""
+
+import numpy as np
+
+from sparseglmm._types import Array
+from sparseglmm.estimators import glm
+from sparseglmm.estimators.estimate import Estimate, Method, Settings
+from sparseglmm.estimators.layout import Parameters
+from sparseglmm.estimators.marginal import MarginalObjective
+from sparseglmm.estimators.mode import State, find_mode
+from sparseglmm.estimators.model import Model
+from sparseglmm.estimators.part import Part
+from sparseglmm.estimators.problem import Problem
+from sparseglmm.estimators.reml import RestrictedObjective
+from sparseglmm.estimators.start import Start, find_start
+
+METHOD = Method(reml="gaussian")
+
+
+def estimate(model: Model, settings: Settings) -> Estimate:
+    """Fit a model to its maximum likelihood, or a Gaussian one by REML."""
+    return estimate_problem(Problem(model, settings.solver), settings)
+
+
+def estimate_problem(problem: Problem, settings: Settings) -> Estimate:
+    """As `estimate`, for a model that is already split into parts."""
+    if not problem.level_counts:
+        return glm.estimate(problem, settings)
+    objective = make_objective(problem, find_start(problem), settings)
+    optimum = objective.maximise(settings.max_iterations)
+    if not problem.family.is_quadratic:
+        return objective.estimate(optimum, "maximum likelihood (Laplace)")
+    result = objective.estimate(optimum, "REML" if settings.reml else "maximum likelihood")
+    # Generalised least squares: beta is taken as independent of the variances.
+    beta = problem.layout.beta
+    result.covariance[beta] = result.covariance[:, beta] = 0.0
+    result.covariance[beta, beta] = np.linalg.inv(objective.metric(optimum.x)[beta, beta])
+    return result
+
+
+def make_objective(problem: Problem, start: Start, settings: Settings) -> MarginalObjective:
+    """The function that `estimate` maximises."""
+    kind = RestrictedObjective if settings.reml else MarginalObjective
+    return kind(problem, start, contribution)
+
+
+def contribution(
+    part: Part, parameters: Parameters, tolerance: float
+) -> tuple[float, float, Array] | None:
+    """A part's Laplace log-likelihood, the noise in it, and its gradient."""
+    state = find_mode(part, part.at(parameters), tolerance)
+    if state is None:
+        return None
+    correction, gradient = laplace_gradient(part, state)
+    logdets = part.solver.logdet() - state.point.prior.logdet
+    noise = 2 * tolerance + 1e-14 * (abs(state.value) + abs(part.constant) + abs(logdets))
+    return state.value + correction + part.constant - 0.5 * logdets, noise, gradient
+
+
+def laplace_gradient(
+    part: Part, state: State, *, hold_weights: bool = False
+) -> tuple[float, Array]:
+    """The gradient in x, and a first-order correction to the value for an inexact mode.
+
+    With `hold_weights`, B is taken not to depend on eta, as in a linearised model.
+    """
+    layout, slots, point, derivatives = part.layout, part.slots, state.point, state.derivatives
+    inverse = part.solver.selected_inverse()
+    leverages = slots.times_symmetric(point.design, inverse)  # Z Lambda inv(H)
+    residual, pull = derivatives.score, state.gradient
+    if not (hold_weights or part.family.is_quadratic):
+        logdet_slope = -0.5 * derivatives.slope(point.design, leverages)
+        residual = residual + logdet_slope
+        pull = pull + slots.transposed_times(point.design, logdet_slope)
+    adjoint = part.solver.solve(pull)
+    shift = slots.times(point.design, adjoint)
+    residual = residual - derivatives.times(shift[None])[0]
+
+    # Built with the opposite sign, which saves a pass over the slots.
+    by_slot = derivatives.times(leverages)
+    slots.add_outer(by_slot, residual, -state.effects)
+    slots.add_outer(by_slot, derivatives.score, -adjoint)
+    gradient = -part.design_gradient(point.parameters, by_slot)
+    gradient[layout.beta] = part.fixed_gradient(residual)
+    if part.auxiliary.size:
+        extra = derivatives.auxiliary()
+        by_predictor = extra.score + extra.cross * shift
+        if not (hold_weights and part.family.auxiliary_is_location):
+            by_predictor -= 0.5 * extra.slope * np.einsum("kn,kn->n", point.design, leverages)
+        gradient[layout.alpha] = part.auxiliary.pull_back(by_predictor)
+    if layout.rho and layout.rho[0].start < layout.size:
+        left = 0.5 * state.effects + adjoint
+        for term, by_rho in point.prior.gradients(left, state.effects, inverse):
+            gradient[layout.rho[term]] = by_rho
+    return float(adjoint @ state.gradient), gradient

@@ -1,0 +1,194 @@
+"""Maximisation of a log-likelihood whose gradient is known, and its Hessian at the maximum.
+
+Distances are in standard errors, so every test here is free of the data's scale.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from sparseglmm._progress import advance
+from sparseglmm._types import Array
+from sparseglmm.linalg.dense import inverse_root, positive_inverse
+
+_EPSILON = float(np.finfo(float).eps)
+#: Curvatures this much smaller than expected count as flat.
+_FLAT = 1e-6
+_SADDLE = 1e-3
+#: Quasi-Newton steps between measurements of the Hessian, on top of one per parameter.
+_PATIENCE = 20
+
+
+class Evaluation(NamedTuple):
+    """An objective at one point."""
+
+    x: Array
+    value: float
+    gradient: Array
+    #: How far `value` may be off, from rounding and from inner iterations.
+    noise: float
+
+
+class Optimum(NamedTuple):
+    """Where a search ended."""
+
+    x: Array
+    #: The inverse of the observed information.
+    covariance: Array
+    #: Why the search failed; None if it converged.
+    failure: str | None
+    n_iterations: int
+
+
+class Objective(ABC):
+    """A smooth function to maximise."""
+
+    #: The fewest independent pieces of data behind any parameter. The more there are, the less
+    #: the Hessian changes over one standard error.
+    sample_size: float = 1.0
+    #: The leading block of `metric` that is the exact negative Hessian.
+    n_exact: int = 0
+
+    @abstractmethod
+    def evaluate(self, x: Array, tolerance: float) -> Evaluation | None:
+        """The value and gradient, or None where x is out of range.
+
+        `tolerance` bounds the Newton decrement of any inner iteration.
+        """
+
+    @abstractmethod
+    def metric(self, x: Array) -> Array:
+        """An approximate negative Hessian at the point that was evaluated last."""
+
+    def step_limits(self, x: Array) -> Array:
+        """How far each parameter may move in one step."""
+        return np.full(len(x), np.inf)
+
+
+def line_search(
+    objective: Objective, current: Evaluation, step: Array, tolerance: float
+) -> tuple[Evaluation | None, float]:
+    """The first point along the step that improves enough, and the share of the step taken."""
+    slope = float(step @ current.gradient)
+    length = 1 / max(1.0, float(np.abs(step / objective.step_limits(current.x)).max(initial=0)))
+    for _ in range(30):
+        trial = objective.evaluate(current.x + length * step, tolerance)
+        if trial is None:
+            length *= 0.3
+            continue
+        gain = trial.value - current.value
+        if abs(gain) < trial.noise + current.noise:  # the slopes are then the better witness
+            gain = 0.5 * length * (slope + float(step @ trial.gradient))
+        if gain > 1e-4 * length * slope:
+            return trial, length
+        peak = 0.5 * length * slope / max(length * slope - gain, 1e-300)
+        length *= min(max(peak, 0.1), 0.5)
+    return None, 0.0
+
+
+def maximise(
+    objective: Objective, start: Evaluation, max_iterations: int, inverse: Array | None = None
+) -> Optimum:
+    """BFGS from the objective's metric (or from `inverse`), ended by one exact Newton step."""
+    current = start
+    if inverse is None:
+        inverse = positive_inverse(objective.metric(current.x))
+    next_measurement, stalled = _PATIENCE + len(current.x), False
+    for iteration in range(max_iterations + 1):
+        step = inverse @ current.gradient
+        decrement = float(step @ current.gradient)
+        target = max(1e-12 * objective.sample_size, (10 * _resolution(current.x, inverse)) ** 2)
+        target = min(target, 1e-4)
+        is_last = iteration == max_iterations
+        measured = decrement < target or stalled or is_last or iteration >= next_measurement
+        if measured:
+            measurement = _measure_hessian(objective, current, inverse)
+            if measurement is None:
+                return Optimum(current.x, np.full_like(inverse, np.nan), _ON_EDGE, iteration)
+            current, inverse, escape = measurement
+            step = inverse @ current.gradient
+            decrement = float(step @ current.gradient)
+            if escape is None and decrement < (1e-5 if stalled else 0.0) + 100 * target:
+                return Optimum(current.x + step, inverse, None, iteration)
+            if stalled or is_last:
+                reason = _STALLED if stalled else f"it reached max_iterations={max_iterations}"
+                return Optimum(current.x, inverse, reason + _distance(decrement), iteration)
+            step = step if escape is None else step + escape
+            next_measurement = iteration + _PATIENCE + len(current.x)
+
+        trial, length = line_search(objective, current, step, min(1e-5 * decrement, 1.0))
+        stalled = trial is None and measured
+        if trial is None:
+            next_measurement = iteration
+            continue
+        if length < 1 and decrement > 1:  # far away, old curvature says little about the new
+            inverse = positive_inverse(objective.metric(trial.x))
+        else:
+            inverse = _bfgs(inverse, trial.x - current.x, current.gradient - trial.gradient)
+        current = trial
+        advance(f"log-likelihood {current.value:,.3f}")
+    raise AssertionError("the last iteration returns")
+
+
+_ON_EDGE = "the estimates lie on the edge of the range that the link allows"
+_STALLED = "no step improved the log-likelihood"
+
+
+def _distance(decrement: float) -> str:
+    return f", about {math.sqrt(abs(decrement)):.2g} standard errors from a maximum"
+
+
+def _resolution(x: Array, inverse: Array) -> float:
+    """The rounding error of x, in standard errors."""
+    return _EPSILON * float(np.max(np.abs(x) / np.sqrt(np.diag(inverse)), initial=1.0))
+
+
+def _bfgs(inverse: Array, step: Array, change: Array) -> Array:
+    curvature, pushed = float(step @ change), inverse @ change
+    if not curvature > 1e-8 * float(change @ pushed):
+        # The function is convex along the step, so the next step that way should be longer.
+        along = float(step @ np.linalg.lstsq(inverse, step, rcond=None)[0])
+        return inverse + np.outer(step, step) / along if along > 0 else inverse
+    cross = np.outer(pushed, step) / curvature
+    weight = (1 + float(change @ pushed) / curvature) / curvature
+    return inverse - cross - cross.T + weight * np.outer(step, step)
+
+
+def _measure_hessian(
+    objective: Objective, near: Evaluation, inverse: Array
+) -> tuple[Evaluation, Array, Array | None] | None:
+    """Difference the gradient along directions about one standard error long.
+
+    Returns a precise evaluation, the inverse of the negative Hessian made positive definite, and,
+    at a saddle, a direction that leads away from it.
+    """
+    x, n_exact = near.x, objective.n_exact
+    size = min(3e-6 * math.sqrt(objective.sample_size), 1e-3)
+    size = max(size, math.sqrt(_resolution(x, inverse)))
+    base = objective.evaluate(x, (1e-6 * size) ** 2)
+    if base is None:
+        return None
+    directions = np.zeros_like(inverse)
+    if n_exact:
+        directions[:n_exact, :n_exact] = inverse_root(objective.metric(x)[:n_exact, :n_exact])
+    # The inverse of a root of the inverse: columns D with D D' = inverse.
+    directions[n_exact:, n_exact:] = np.linalg.inv(inverse_root(inverse[n_exact:, n_exact:])).T
+    reach = np.abs(directions / objective.step_limits(x)[:, None]).max(axis=0, initial=1.0)
+    directions /= reach
+
+    curvature = np.eye(len(x))
+    for k in range(n_exact, len(x)):
+        shifted = objective.evaluate(x + size * directions[:, k], (1e-5 * size) ** 2)
+        if shifted is None:
+            return None
+        curvature[:, k] = (base.gradient - shifted.gradient) @ directions / size
+        advance("standard errors")
+    curvature[n_exact:, :n_exact] = curvature[:n_exact, n_exact:].T
+    values, vectors = np.linalg.eigh(0.5 * (curvature + curvature.T))
+    axes = directions @ vectors
+    escape = None
+    if len(values) and values[0] < -_SADDLE:
+        escape = axes[:, 0] * math.copysign(1.0, axes[:, 0] @ base.gradient)
+    return base, axes / np.maximum(np.abs(values), _FLAT) @ axes.T, escape

@@ -1,0 +1,177 @@
+"""A part: some whole top-level clusters, laid out for computation.
+
+The log-likelihood is a sum over parts. Each is small enough to stay in cache, and has its own
+matrix H, so that parts can run on different threads or machines.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from sparseglmm._memory import require_memory
+from sparseglmm._types import Array
+from sparseglmm.estimators.layout import Parameters
+from sparseglmm.estimators.model import Model
+from sparseglmm.estimators.prior import Prior, Related
+from sparseglmm.linalg.choice import make_solver
+from sparseglmm.linalg.slots import Slots, gather_blocks
+from sparseglmm.linalg.solver import Solver
+
+
+class Block(NamedTuple):
+    """Where one random term lies in a part."""
+
+    term: int  #: its position in the model
+    levels: Array  #: the model's level for each of the part's
+    dim: int  #: effects per level
+    slots: slice  #: `dim` slots for each level that a row can touch
+    columns: slice  #: of v, level by level
+
+    def of_slots(self, values: Array) -> Array:
+        """The term's part of a (slots, N) array, as (levels per row, dim, N)."""
+        return values[self.slots].reshape(-1, self.dim, values.shape[1])
+
+    def of_columns(self, vector: Array) -> Array:
+        """The term's part of a vector such as v, as (levels, dim)."""
+        return vector[self.columns].reshape(-1, self.dim)
+
+
+class Point(NamedTuple):
+    """What the parameters fix in a part, whatever the random effects are."""
+
+    parameters: Parameters
+    fixed: Array  #: X beta + offset
+    auxiliary: list[Array]
+    design: Array  #: the slot values of Z Lambda
+    prior: Prior
+
+
+class Part:
+    """The rows `rows` of a model, and for each term the sorted `levels` that belong to them.
+
+    `clusters` numbers the top-level cluster of each of those rows from 0.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        rows: Array | slice,
+        levels: Sequence[Array] = (),
+        clusters: Array | None = None,
+        solver: str = "auto",
+    ) -> None:
+        self.family, self.layout, self.rows = model.family, model.layout, rows
+        self.obs = model.observations.take(rows)
+        self.X = model.whitening.apply(model.X, rows)
+        self.offset = None if model.offset is None else model.offset[rows]
+        self.auxiliary = model.auxiliary.take(rows)
+        self.n_predictors = model.family.n_predictors
+        self.blocks: list[Block] = []
+        self._solver_name = solver
+        if clusters is not None:
+            self.clusters = clusters
+            self._lay_out(model, np.asarray(rows), levels)
+            #: The last mode that was found, and whether the solver holds a usable factor.
+            self.mode, self.is_factored = np.zeros(self.slots.n_columns), False
+
+    def _lay_out(self, model: Model, rows: Array, levels: Sequence[Array]) -> None:
+        unit_starts = None if self.obs.sets is None else self.obs.unit_starts
+        indices, values, self._related = [], [], []
+        n_slots = n_columns = 0
+        # Inner factors come first, which leaves a nested design without fill.
+        for position in sorted(range(len(levels)), key=lambda t: -model.terms[t].n_levels):
+            term, own = model.terms[position], levels[position]
+            renumber = np.zeros(term.n_levels, np.int32)
+            renumber[own] = np.arange(len(own))
+            codes, z = gather_blocks(term.Z, rows, unit_starts, renumber)
+            dim = term.structure.dim
+            slots = slice(n_slots, n_slots + len(codes) * dim)
+            columns = slice(n_columns, n_columns + max(len(own), 1) * dim)
+            n_slots, n_columns = slots.stop, columns.stop
+            self.blocks.append(Block(position, own, dim, slots, columns))
+            if term.precision is not None:
+                self._related.append(Related(position, term.precision, columns, dim))
+
+            index = codes[:, None] * dim + np.arange(dim, dtype=np.uint32)[:, None] + columns.start
+            indices.append(np.tile(index.reshape(-1, len(rows)), self.n_predictors))
+            # Predictor m sees only its own share of the level's effects.
+            shares = np.split(term.scaling, self.n_predictors)
+            expanded = np.concatenate([_transform(share, z) for share in shares], axis=2)
+            values.append(expanded.reshape(len(codes) * dim, -1))
+
+        self.z = np.concatenate(values)
+        require_memory(
+            30.0 * n_slots**2 * self.z.shape[1],
+            f"A design with {n_slots:,} random effects in one row",
+            "Use fewer random slopes, or a sparser Z.",
+        )
+        related = [own.entries() for own in self._related]
+        extra = tuple(map(np.concatenate, zip(*related, strict=True))) if related else None
+        self.slots = Slots(np.concatenate(indices), n_columns, extra)  # type: ignore[arg-type]
+        self._prior: tuple[bytes, Prior] | None = None
+
+    @cached_property
+    def solver(self) -> Solver:
+        """The solver for H."""
+        return make_solver(self.slots.pattern, self._solver_name)
+
+    @cached_property
+    def constant(self) -> float:
+        """The part of the log-likelihood that no parameter enters."""
+        return float(self.obs.weighted(self.family.constant(self.obs)).sum())
+
+    @cached_property
+    def column_clusters(self) -> Array:
+        """The top-level cluster of each effect."""
+        clusters = np.zeros(self.slots.n_columns, self.clusters.dtype)
+        clusters[self.slots.index[:, : len(self.clusters)]] = self.clusters
+        return clusters
+
+    def fixed_predictor(self, beta: Array) -> Array:
+        """X beta + offset, for beta of shape (M, p)."""
+        eta = beta @ self.X
+        if self.offset is not None:
+            eta += self.offset
+        return eta.ravel()
+
+    def fixed_gradient(self, vectors: Array) -> Array:
+        """X' applied along the last axis, of length N."""
+        stacked = vectors.reshape(-1, self.X.shape[1]) @ self.X.T
+        return stacked.reshape(*vectors.shape[:-1], self.layout.beta.stop)
+
+    def fixed_columns(self) -> Array:
+        """d eta / d beta, (M * p, N)."""
+        return self.X if self.n_predictors == 1 else np.kron(np.eye(self.n_predictors), self.X)
+
+    def at(self, parameters: Parameters) -> Point:
+        """Apply the parameters of a mixed model."""
+        design = np.empty_like(self.z)
+        for block in self.blocks:
+            factor = parameters.factors[block.term]
+            _transform(factor, block.of_slots(self.z), block.of_slots(design))
+        key = b"".join(rho.tobytes() for rho in parameters.rho)
+        if self._prior is None or self._prior[0] != key:
+            places = self.slots.pattern.diagonal, self.slots.extra_positions
+            self._prior = key, Prior(self._related, parameters.rho, *places)
+        auxiliary = self.auxiliary.predictors(parameters.alpha)
+        fixed = self.fixed_predictor(parameters.beta)
+        return Point(parameters, fixed, auxiliary, design, self._prior[1])
+
+    def design_gradient(self, parameters: Parameters, by_slot: Array) -> Array:
+        """A gradient in x from the gradient in the slot values of Z Lambda."""
+        gradient = np.zeros(self.layout.size)
+        for block in self.blocks:
+            pairs = zip(block.of_slots(self.z), block.of_slots(by_slot), strict=True)
+            by_factor = sum(z @ partial.T for z, partial in pairs)
+            derivatives = parameters.factor_derivatives[block.term]
+            gradient[self.layout.theta[block.term]] = (derivatives * by_factor).sum(axis=(1, 2))
+        return gradient
+
+
+def _transform(matrix: Array, z: Array, out: Array | None = None) -> Array:
+    """The slot values (w, d, n) of a design times a matrix on the right."""
+    if len(matrix) == 1:
+        return np.multiply(matrix.T, z, out=out)
+    return np.matmul(matrix.T, z, out=out)

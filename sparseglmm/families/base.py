@@ -1,0 +1,234 @@
+"""What every family gives the engine: a log-likelihood and its derivatives, unit by unit.
+
+Shapes. There are n data rows and M linear predictors per row (M = 1 but for multinomial rows).
+`eta` and the score have length N = M n, predictor by predictor. Extra parameters such as
+dispersions and thresholds reach a family as *auxiliary predictors*: one array each, of length n,
+or of length 1 where it is the same for every row.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from sparseglmm._types import Array
+from sparseglmm.errors import ModelError
+from sparseglmm.families.links import Link, get_link
+
+Predictors = Sequence[Array]
+
+
+@dataclass(frozen=True)
+class Observations:
+    """The response and whatever else is known per data row."""
+
+    y: Array
+    trials: Array | None = None
+    #: Multiplies a row's log-likelihood; constant within a set.
+    weights: Array | None = None
+    #: Codes of the units that span several rows. The engine makes a set's rows adjacent.
+    sets: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def take(self, rows: Array | slice) -> "Observations":
+        """The given rows only."""
+        columns = {field.name: getattr(self, field.name) for field in fields(self)}
+        return replace(self, **{k: v[rows] for k, v in columns.items() if v is not None})
+
+    @cached_property
+    def unit_starts(self) -> Array:
+        """The first row of each unit, then n."""
+        if self.sets is None:
+            return np.arange(len(self) + 1)
+        return np.concatenate([[0], np.flatnonzero(np.diff(self.sets)) + 1, [len(self)]])
+
+    @property
+    def total_weight(self) -> float:
+        """The number of rows that these stand for."""
+        return float(len(self) if self.weights is None else self.weights.sum())
+
+    def weighted(self, values: Array) -> Array:
+        """Per-row values (last axis n) times the weights."""
+        return values if self.weights is None else values * self.weights
+
+
+class AuxiliaryDerivatives(NamedTuple):
+    """Per-row derivatives with respect to the m auxiliary predictors a."""
+
+    score: Array  #: dl/da, (m, n)
+    cross: Array  #: dt/da, (m, n)
+    slope: Array  #: dB/da, (m, n)
+    #: -d2l/da_j da_k by (j, k) with j >= k, each (n,); a pair that is left out is zero.
+    information: dict[tuple[int, int], Array]
+
+
+class Derivatives(ABC):
+    """A log-likelihood at one eta, with its score t and observed information B.
+
+    B is an operator, so a unit of many rows never needs its block written out.
+    """
+
+    #: (n,), without `Family.constant`; a set's value may be spread over its rows in any way.
+    #: NaN or -inf marks a predictor outside the family's range.
+    loglik: Array
+    #: dl/d eta, (N,)
+    score: Array
+
+    @abstractmethod
+    def times(self, vectors: Array) -> Array:
+        """B applied to each row of a (k, N) array."""
+
+    @abstractmethod
+    def slope(self, left: Array, right: Array) -> Array:
+        """The gradient in eta of the sum over k of left[k]' B right[k], shape (N,)."""
+
+    def positive_times(self, vectors: Array) -> Array:
+        """As `times`, with a positive semi-definite stand-in where B is indefinite."""
+        return self.times(vectors)
+
+    def auxiliary(self) -> AuxiliaryDerivatives:
+        """Derivatives in the auxiliary predictors; only one-row units can have them."""
+        raise NotImplementedError
+
+
+class _Weighted(Derivatives):
+    def __init__(self, plain: Derivatives, weights: Array) -> None:
+        self._plain, self._weights = plain, weights
+        n_predictors = len(plain.score) // len(weights)
+        self._long = weights if n_predictors == 1 else np.tile(weights, n_predictors)
+        self.loglik = plain.loglik * weights
+        self.score = plain.score * self._long
+
+    def times(self, vectors: Array) -> Array:
+        return self._plain.times(vectors) * self._long
+
+    def positive_times(self, vectors: Array) -> Array:
+        return self._plain.positive_times(vectors) * self._long
+
+    def slope(self, left: Array, right: Array) -> Array:
+        return self._plain.slope(left, right) * self._long
+
+    def auxiliary(self) -> AuxiliaryDerivatives:
+        score, cross, slope, information = self._plain.auxiliary()
+        w = self._weights
+        weighted = {pair: values * w for pair, values in information.items()}
+        return AuxiliaryDerivatives(score * w, cross * w, slope * w, weighted)
+
+
+class Family(ABC):
+    """A response distribution with its link.
+
+    Parameters
+    ----------
+    link : str, optional
+        The name of the link function. The default depends on the family.
+    """
+
+    name: ClassVar[str]
+    #: The links that the family takes; the first is the default.
+    links: ClassVar[tuple[str, ...]]
+    #: How `design.code_response` reads the response.
+    response_kind: str
+    #: The `sg.fit` argument that gives each auxiliary predictor its own formula.
+    auxiliary_names: tuple[str, ...] = ()
+    #: True if the auxiliary predictors shift eta (thresholds) rather than spread the response.
+    auxiliary_is_location: ClassVar[bool] = False
+    #: True for the exponential families, whose plain fits use the expected information.
+    is_glm: ClassVar[bool] = False
+    #: The link from the reported dispersion to its auxiliary predictor.
+    dispersion_link: ClassVar[str] = "log"
+    #: False where thresholds or conditioning take the place of an intercept.
+    has_intercept: ClassVar[bool] = True
+    default_method: ClassVar[str] = "laplace"
+    #: What exp(beta) is called, if the summary should show it.
+    ratio_name: ClassVar[str | None] = None
+    #: The name of each linear predictor, if a row has its own for each of several categories.
+    predictor_names: tuple[str, ...] = ()
+
+    def __init__(self, link: str | None = None) -> None:
+        name = self.links[0] if link is None else link
+        if name not in self.links:
+            raise ModelError(
+                f"The {self.name} family has no link {link!r}; choose from {', '.join(self.links)}."
+            )
+        self.link: Link = get_link(name)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(link={self.link.name!r})"
+
+    @property
+    def n_predictors(self) -> int:
+        """M, the number of linear predictors per row."""
+        return len(self.predictor_names) or 1
+
+    @property
+    def is_quadratic(self) -> bool:
+        """True if B does not depend on eta, so that Laplace's method is exact."""
+        return False
+
+    def for_categories(self, categories: Sequence[Any]) -> "Family":
+        """This family for a response with these labels."""
+        return self
+
+    def describe_categories(self, categories: Sequence[Any]) -> str:
+        """The labels of the response, for the summary."""
+        return ", ".join(map(str, categories))
+
+    def evaluate(self, obs: Observations, eta: Array, auxiliary: Predictors = ()) -> Derivatives:
+        """The weighted log-likelihood and its derivatives."""
+        plain = self.derivatives(obs, eta, auxiliary)
+        return plain if obs.weights is None else _Weighted(plain, obs.weights)
+
+    @abstractmethod
+    def derivatives(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Derivatives:
+        """The log-likelihood and its derivatives, without `obs.weights`."""
+
+    def constant(self, obs: Observations) -> Array:
+        """The part of each row's log-likelihood that no parameter enters."""
+        return np.zeros(len(obs))
+
+    def start_eta(self, obs: Observations) -> Array:
+        """A rough, valid eta for each row, to which the first coefficients are fitted."""
+        return np.zeros(len(obs) * self.n_predictors)
+
+    def start_auxiliary(self, obs: Observations, eta: Array) -> Array:
+        """A rough value of each auxiliary predictor, common to all rows."""
+        return np.zeros(len(self.auxiliary_names))
+
+    @abstractmethod
+    def mean(self, eta: Array, auxiliary: Predictors = ()) -> Array:
+        """The expected response per trial, (n,), or the category probabilities, (n, K)."""
+
+    def fitted(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Array:
+        """As `mean`, for families in which it depends on the other rows of a set."""
+        return self.mean(eta, auxiliary)
+
+    def response(self, obs: Observations) -> Array:
+        """The response on the scale of `fitted`; NaN for a row with no trials."""
+        return obs.y if obs.trials is None else (obs.y.T / obs.trials).T
+
+    def pearson_residuals(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Array:
+        """Response minus fitted value, over its standard deviation, without `obs.weights`.
+
+        For K categories the squares of a row's K residuals add up to its Pearson statistic.
+        """
+        fitted = self.fitted(obs, eta, auxiliary)
+        variance = fitted if fitted.ndim > 1 else fitted * (1 - fitted)
+        if obs.trials is not None:
+            variance = (variance.T / obs.trials).T
+        return np.nan_to_num((self.response(obs) - fitted) / np.sqrt(variance))
+
+    def unit_deviance(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Array:
+        """Twice each row's shortfall from its saturated log-likelihood, without weights."""
+        return -2 * self.derivatives(obs, eta, auxiliary).loglik
+
+    def simulate(
+        self, obs: Observations, eta: Array, auxiliary: Predictors, rng: np.random.Generator
+    ) -> Array:
+        """A random response, coded as `obs.y` is."""
+        raise ModelError(f"Responses of the {self.name} family cannot be simulated.")

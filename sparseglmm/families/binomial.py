@@ -1,0 +1,81 @@
+"""The binomial family."""
+
+import numpy as np
+from scipy import special
+
+from sparseglmm._jit import kernel
+from sparseglmm._types import Array
+from sparseglmm._vecmath import exp, log1p
+from sparseglmm.families.base import Observations, Predictors
+from sparseglmm.families.links import PROBABILITY_LINKS
+from sparseglmm.families.rows import RowFamily
+
+
+class Binomial(RowFamily):
+    """Successes out of trials, or a binary response.
+
+    Parameters
+    ----------
+    link : {"logit", "probit", "cloglog", "loglog", "log", "identity", "inverse", "sqrt"}
+    """
+
+    name = "binomial"
+    links = PROBABILITY_LINKS
+    response_kind = "binomial"
+    scale = "logit"
+    is_glm = True
+
+    def natural_derivatives(self, obs: Observations, psi: Array, auxiliary: Predictors) -> Array:
+        table = np.empty((4, len(psi)))
+        _binomial(obs.y, obs.trials, psi, *table)
+        return table
+
+    def constant(self, obs: Observations) -> Array:
+        if obs.trials is None:
+            return np.zeros(len(obs))
+        return -np.log1p(obs.trials) - special.betaln(obs.y + 1, obs.trials - obs.y + 1)
+
+    def variance(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Array:
+        expansion = self.link.expand(self.scale, eta)
+        psi = eta if expansion is None else expansion[0]
+        return special.expit(psi) * special.expit(-psi) / trials_of(obs)
+
+    def start_mean(self, obs: Observations) -> Array:
+        return (obs.y + 0.5) / (trials_of(obs) + 1)
+
+    def unit_deviance(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Array:
+        loglik = self.derivatives(obs, eta, auxiliary).loglik
+        if obs.trials is None:
+            return -2 * loglik
+        saturated = special.rel_entr(obs.y, obs.trials)
+        saturated += special.rel_entr(obs.trials - obs.y, obs.trials)
+        return np.maximum(2 * (saturated - loglik), 0.0)
+
+    def simulate(
+        self, obs: Observations, eta: Array, auxiliary: Predictors, rng: np.random.Generator
+    ) -> Array:
+        trials = np.asarray(trials_of(obs)).astype(np.int64)
+        return np.asarray(rng.binomial(trials, self.mean(eta)), dtype=float)
+
+
+def trials_of(obs: Observations) -> Array | float:
+    """The trials of each row: 1 for binary rows."""
+    return 1.0 if obs.trials is None else obs.trials
+
+
+@kernel
+def _binomial(
+    y: Array, trials: Array | None, psi: Array, loglik: Array, t: Array, b: Array, db: Array
+) -> None:
+    for i in range(len(y)):
+        m = 1.0 if trials is None else trials[i]
+        x = psi[i]
+        odds = exp(-abs(x))
+        larger = 1.0 / (1.0 + odds)
+        smaller = odds * larger
+        p = larger if x > 0 else smaller
+        q = smaller if x > 0 else larger
+        loglik[i] = (y[i] - m if x > 0 else y[i]) * x - m * log1p(odds)
+        t[i] = y[i] * q - (m - y[i]) * p
+        b[i] = m * p * q
+        db[i] = m * p * q * (q - p)

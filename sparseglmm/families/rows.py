@@ -1,0 +1,106 @@
+"""Families whose unit is one row with one predictor, so that B is diagonal."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import ClassVar
+
+import numpy as np
+
+from sparseglmm._jit import kernel
+from sparseglmm._types import Array
+from sparseglmm.families.base import (
+    AuxiliaryDerivatives,
+    Derivatives,
+    Family,
+    Observations,
+    Predictors,
+)
+from sparseglmm.families.links import Scale
+
+
+class RowDerivatives(Derivatives):
+    """Derivatives held as a (4, n) table of l, t, B and dB/d eta."""
+
+    def __init__(self, table: Array, auxiliary: Callable[[], AuxiliaryDerivatives]) -> None:
+        self.loglik, self.score, self.information, self.third = table
+        self._auxiliary = auxiliary
+
+    def times(self, vectors: Array) -> Array:
+        return vectors * self.information
+
+    def positive_times(self, vectors: Array) -> Array:
+        return vectors * np.abs(self.information)
+
+    def slope(self, left: Array, right: Array) -> Array:
+        return self.third * np.einsum("kn,kn->n", left, right)
+
+    def auxiliary(self) -> AuxiliaryDerivatives:
+        return self._auxiliary()
+
+
+class RowFamily(Family):
+    """A distribution written on its natural scale psi; the link enters by the chain rule."""
+
+    scale: ClassVar[Scale]
+
+    @abstractmethod
+    def natural_derivatives(self, obs: Observations, psi: Array, auxiliary: Predictors) -> Array:
+        """A new (4, n) table of l, t, B and dB, with derivatives taken in psi."""
+
+    def natural_auxiliary(
+        self, obs: Observations, psi: Array, auxiliary: Predictors
+    ) -> AuxiliaryDerivatives:
+        """Derivatives in the auxiliary predictors, with t and B taken in psi."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def variance(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Array:
+        """The variance of each row's response per trial, y / trials."""
+
+    @abstractmethod
+    def start_mean(self, obs: Observations) -> Array:
+        """The response per trial, moved inside the range of the mean."""
+
+    def derivatives(self, obs: Observations, eta: Array, auxiliary: Predictors) -> RowDerivatives:
+        expansion = self.link.expand(self.scale, eta)
+        psi = eta if expansion is None else expansion[0]
+        table = self.natural_derivatives(obs, psi, auxiliary)
+        if expansion is not None:
+            _chain_rule(table, *expansion[1:])
+
+        def auxiliary_derivatives() -> AuxiliaryDerivatives:
+            natural = self.natural_auxiliary(obs, psi, auxiliary)
+            if expansion is None:
+                return natural
+            _, first, second, _ = expansion
+            slope = natural.slope * first**2 - natural.cross * second
+            return natural._replace(cross=natural.cross * first, slope=slope)
+
+        return RowDerivatives(table, auxiliary_derivatives)
+
+    def start_eta(self, obs: Observations) -> Array:
+        return self.link(self.start_mean(obs))
+
+    def mean(self, eta: Array, auxiliary: Predictors = ()) -> Array:
+        return self.link.inverse(eta)
+
+    def expected_information(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Array:
+        """The working weights of iterative least squares, without `obs.weights`."""
+        weights = self.link.inverse_slope(eta) ** 2 / self.variance(obs, eta, auxiliary)
+        # A mean that has rounded to the end of its range carries no information.
+        return np.where(np.isfinite(weights), weights, 0.0)
+
+    def pearson_residuals(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Array:
+        """Response minus mean, over its standard deviation, without `obs.weights`."""
+        difference = self.response(obs) - self.mean(eta, auxiliary)
+        residuals = difference / np.sqrt(self.variance(obs, eta, auxiliary))
+        return np.where(np.isnan(residuals), 0.0, residuals)
+
+
+@kernel
+def _chain_rule(table: Array, first: Array, second: Array, third: Array) -> None:
+    for i in range(table.shape[1]):
+        t, b, a = table[1, i], table[2, i], first[i]
+        table[1, i] = t * a
+        table[2, i] = b * a * a - t * second[i]
+        table[3, i] = table[3, i] * a * a * a + 3.0 * b * a * second[i] - t * third[i]

@@ -1,0 +1,1 @@
+"""The arithmetic of tests, intervals and sandwiches, on arrays."""

@@ -1,0 +1,1 @@
+"""Assembly, factorisation, solves and selected inverses of sparse symmetric matrices."""

@@ -1,0 +1,179 @@
+"""The selected inverse from a sparse Cholesky factor in any ordering.
+
+The factor's last columns, where the fill gathers, form a dense core that LAPACK inverts. The
+columns before it, the head, follow from Takahashi's recurrences on the factor's pattern.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from sparseglmm._jit import kernel
+from sparseglmm._threads import parallel_blas
+from sparseglmm._types import Array
+from sparseglmm.linalg.pattern import Pattern, sort_by_key
+
+#: How many LAPACK multiply-adds take the time of one step of the sparse recurrence.
+_DENSE_ADVANTAGE = 25.0
+#: From this order on, a dense core is worth BLAS's threads.
+PARALLEL_CORE = 600
+
+
+class FactorStructure:
+    """The pattern of the Cholesky factor of a permuted matrix, split into head and core.
+
+    It is derived here because libraries drop entries that happen to be zero.
+    """
+
+    def __init__(self, pattern: Pattern, permutation: Array) -> None:
+        self.size = size = pattern.size
+        rank = np.empty(size, np.int64)
+        rank[permutation] = np.arange(size)
+        first, second = rank[pattern.indices], rank[pattern.columns]
+        self._rows, self._columns = np.maximum(first, second), np.minimum(first, second)
+        order, self._row_starts = sort_by_key(self._rows, size)
+        self._row_entries = self._columns[order]
+        self._parent, self.counts = np.full(size, size), np.ones(size, np.int64)
+        _elimination_tree(self._row_starts, self._row_entries, self._parent, np.full(size, size))
+        self._walk_rows(size, self.counts, np.zeros(0, np.int64))
+
+        head_cost = np.concatenate([[0.0], np.cumsum(self.counts.astype(float) ** 2)])
+        cost = head_cost + np.arange(size, -1.0, -1.0) ** 3 / (3 * _DENSE_ADVANTAGE)
+        self.head_size = int(np.argmin(cost))
+        self.core_size = size - self.head_size
+        #: The time of one selected inverse, in steps of the sparse recurrence.
+        self.cost = float(cost[self.head_size])
+        self._positions: Array | None = None
+
+    @property
+    def n_bytes(self) -> float:
+        """The memory for the factor, its copies and the selected inverse."""
+        return 56.0 * float(self.counts.sum()) + 8.0 * self.core_size**2
+
+    def _walk_rows(self, limit: int, cursors: Array, indices: Array) -> None:
+        marks = np.full(self.size, -1)
+        _walk_rows(
+            self._row_starts, self._row_entries, self._parent, limit, marks, cursors, indices
+        )
+
+    def _lay_out(self) -> Array:
+        head = self.head_size
+        self._indptr = np.concatenate([[0], np.cumsum(self.counts[:head])])
+        self._indices = np.empty(self._indptr[-1], np.int64)
+        self._indices[self._indptr[:-1]] = np.arange(head)
+        self._walk_rows(head, self._indptr[:-1] + 1, self._indices)
+        head_keys = np.repeat(np.arange(head), self.counts[:head]) * self.size + self._indices
+        return np.where(
+            self._columns < head,
+            np.searchsorted(head_keys, self._columns * self.size + self._rows),
+            len(head_keys) + (self._columns - head) * self.core_size + self._rows - head,
+        )
+
+    def selected_inverse(self, lower: sparse.csc_array) -> Array:
+        """The inverse on the original pattern, given L with L L' the permuted matrix."""
+        if self._positions is None:
+            self._positions = self._lay_out()
+        n_head, order = len(self._indices), self.core_size
+        storage = np.zeros(n_head + order**2)
+        head, core = storage[:n_head], storage[n_head:].reshape(order, order)
+        structure = self._indptr, self._indices
+        _load(lower.indptr, lower.indices, lower.data, *structure, head, core, np.zeros(self.size))
+        if order:
+            with parallel_blas(order >= PARALLEL_CORE):
+                lapack.dpotri(core.T, lower=1, overwrite_c=1)
+        _recur(*structure, head, core, np.empty(self.size), np.empty(self.size))
+        return storage[self._positions]
+
+
+@kernel
+def _elimination_tree(starts: Array, entries: Array, parent: Array, ancestor: Array) -> None:
+    for row in range(len(parent)):
+        for node in entries[starts[row] : starts[row + 1]]:
+            while node < row:
+                above = ancestor[node]
+                ancestor[node] = row
+                if above == len(parent):
+                    parent[node] = row
+                node = above
+
+
+@kernel
+def _walk_rows(
+    starts: Array,
+    entries: Array,
+    parent: Array,
+    limit: int,
+    marks: Array,
+    cursors: Array,
+    indices: Array,
+) -> None:
+    """Count the factor's entries in the columns before `limit`; list them if there is room."""
+    for row in range(len(parent)):
+        for node in entries[starts[row] : starts[row + 1]]:
+            while node < min(row, limit) and marks[node] != row:
+                marks[node] = row
+                if len(indices):
+                    indices[cursors[node]] = row
+                cursors[node] += 1
+                node = parent[node]
+
+
+@kernel
+def _load(
+    their_indptr: Array,
+    their_indices: Array,
+    their_values: Array,
+    indptr: Array,
+    indices: Array,
+    head: Array,
+    core: Array,
+    work: Array,
+) -> None:
+    head_size = len(indptr) - 1
+    for column in range(len(their_indptr) - 1):
+        start, stop = their_indptr[column], their_indptr[column + 1]
+        if column >= head_size:
+            for a in range(start, stop):
+                core[column - head_size, their_indices[a] - head_size] = their_values[a]
+            continue
+        for a in range(start, stop):
+            work[their_indices[a]] = their_values[a]
+        for a in range(indptr[column], indptr[column + 1]):
+            head[a] = work[indices[a]]
+        for a in range(start, stop):
+            work[their_indices[a]] = 0.0
+
+
+@kernel
+def _recur(
+    indptr: Array, indices: Array, head: Array, core: Array, multipliers: Array, totals: Array
+) -> None:
+    """Replace the head of the factor by that of the inverse, last column first."""
+    head_size = len(indptr) - 1
+    for column in range(head_size - 1, -1, -1):
+        start = indptr[column]
+        rows = indices[start + 1 : indptr[column + 1]]
+        for a in range(len(rows)):
+            multipliers[a] = head[start + 1 + a] / head[start]
+            totals[a] = 0.0
+        diagonal = 1.0 / head[start] ** 2
+        for a in range(len(rows)):
+            weight = multipliers[a]
+            if rows[a] >= head_size:
+                source = core[rows[a] - head_size]
+                total = totals[a] - source[rows[a] - head_size] * weight
+                for b in range(a + 1, len(rows)):
+                    entry = source[rows[b] - head_size]
+                    total -= entry * multipliers[b]
+                    totals[b] -= entry * weight
+            else:
+                cursor = indptr[rows[a]]
+                total = totals[a] - head[cursor] * weight
+                for b in range(a + 1, len(rows)):
+                    while indices[cursor] != rows[b]:
+                        cursor += 1
+                    total -= head[cursor] * multipliers[b]
+                    totals[b] -= head[cursor] * weight
+            head[start + 1 + a] = total
+            diagonal -= total * weight
+        head[start] = diagonal

@@ -1,0 +1,124 @@
+"""Named estimates with a covariance matrix: what every result with coefficients shares."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sparseglmm._checks import check_alpha
+from sparseglmm._types import Array
+from sparseglmm.inference.wald import critical_values, two_sided_pvalues
+from sparseglmm.results.summary import Summary
+
+
+class Coefficients:
+    """Estimates with Wald inference. It cannot be changed, and every accessor returns a copy."""
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        values: Array,
+        covariance: Array,
+        df: Array | float = np.inf,
+        title: str = "Coefficients",
+    ) -> None:
+        self._names, self._values, self._covariance = pd.Index(names), values, covariance
+        self._df, self._title = df, title
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not name.startswith("_"):
+            raise AttributeError(f"A result cannot be changed, so '{name}' cannot be set.")
+        super().__setattr__(name, value)
+
+    def _series(self, values: Array, name: str) -> pd.Series:
+        return pd.Series(values, index=self._names.copy(), name=name, copy=True)
+
+    @property
+    def _errors(self) -> Array:
+        return np.sqrt(np.diag(self._covariance))
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates."""
+        return self._series(self._values, "estimate")
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their standard errors."""
+        return self._series(self._errors, "std_error")
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The estimates over their standard errors."""
+        return (self.params / self.bse).rename("statistic")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided Wald p-values."""
+        return self._series(two_sided_pvalues(self.tvalues.to_numpy(), self._df), "p_value")
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance matrix of the estimates."""
+        names = self._names.copy()
+        return pd.DataFrame(self._covariance, index=names, columns=names, copy=True)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald confidence limits.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% limits.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the columns ``lower`` and ``upper``.
+        """
+        margin = critical_values(check_alpha(alpha), self._df) * self._errors
+        limits = {"lower": self._values - margin, "upper": self._values + margin}
+        return pd.DataFrame(limits, index=self._names.copy())
+
+    def tidy(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
+        """The coefficient table as a data frame.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% limits.
+        exponentiate : bool
+            Give odds, rate or hazard ratios. Their standard errors follow by the delta method;
+            the tests stay on the link scale.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by ``term``, with ``estimate``, ``std_error``, ``statistic``, ``p_value``,
+            ``conf_low`` and ``conf_high``.
+        """
+        table = pd.concat([self.params, self.bse, self.tvalues, self.pvalues], axis=1)
+        table[["conf_low", "conf_high"]] = self.conf_int(alpha).to_numpy()
+        if exponentiate:
+            with np.errstate(over="ignore", invalid="ignore"):
+                for column in ("estimate", "conf_low", "conf_high"):
+                    table[column] = np.exp(table[column])
+            table["std_error"] *= table["estimate"]
+        return table.rename_axis("term")
+
+    def _table(self, alpha: float) -> pd.DataFrame:
+        """`tidy` with the headings of a printed summary."""
+        letter = "z" if np.all(np.isinf(self._df)) else "t"
+        low, high = f"[{100 * alpha / 2:g}%", f"{100 - 100 * alpha / 2:g}%]"
+        headings = ["Estimate", "Std. error", letter, f"P>|{letter}|", low, high]
+        return self.tidy(alpha).set_axis(headings, axis=1).rename_axis(None)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """A report to print, with 1 - `alpha` confidence limits."""
+        return Summary(self._title, tables=[("Estimates", self._table(alpha))])
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()

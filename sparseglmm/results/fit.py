@@ -1,0 +1,255 @@
+"""The result of a fit."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sparseglmm._threads import computing
+from sparseglmm._types import Array
+from sparseglmm.errors import ModelError, SparseGLMMWarning, warn
+from sparseglmm.estimators.estimate import Estimate, Settings
+from sparseglmm.estimators.model import Model
+from sparseglmm.families.base import Family
+from sparseglmm.results import effects, parameters, prediction, report, residuals
+from sparseglmm.results.coefficients import Coefficients
+from sparseglmm.results.labels import Labels
+from sparseglmm.results.summary import Summary
+
+
+class FitResult(Coefficients):
+    """A fitted model, as `fit` and `fit_arrays` return it.
+
+    It cannot be changed. It can be pickled, with its data, for the same version of sparseglmm.
+    """
+
+    def __init__(
+        self, model: Model, labels: Labels, settings: Settings, estimate: Estimate
+    ) -> None:
+        self._model, self._labels = model, labels
+        self._settings, self._estimate = settings, estimate
+        names = parameters.per_predictor(model.family, labels.fixed.kept_names)
+        super().__init__(names, *parameters.mapped(estimate, model.coefficient_map), estimate.df)
+
+    # What was fitted
+
+    @property
+    def formula(self) -> str | None:
+        """The formula; None for a fit from arrays."""
+        return None if self._labels.design is None else self._labels.design.formula
+
+    @property
+    def family(self) -> Family:
+        """The family object, with its `name` and `link.name`."""
+        return self._model.family
+
+    @property
+    def method(self) -> str:
+        """The name of the estimation method."""
+        return self._settings.method
+
+    @property
+    def reml(self) -> bool:
+        """Whether the variances are REML estimates."""
+        return self._settings.reml
+
+    @property
+    def solver(self) -> str | None:
+        """The solver of the mixed-model equations; None without random terms."""
+        return self._estimate.solver
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used, each counted `freq_weights` times."""
+        return round(self._model.observations.total_weight)
+
+    @property
+    def n_dropped(self) -> int:
+        """The number of rows of the data that were left out."""
+        return 0 if self._labels.design is None else self._labels.design.n_dropped
+
+    @property
+    def dropped_columns(self) -> list[str]:
+        """The fixed-effect columns that were left out as collinear."""
+        return self._labels.fixed.dropped_names
+
+    # How well
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search ended at a maximum; if not, the summary says why."""
+        return self._estimate.failure is None
+
+    @property
+    def singular(self) -> bool:
+        """Whether an estimated variance is zero, or a correlation is 1 or -1."""
+        return bool(effects.singular_groups(self))
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood with all constants; the restricted one under REML.
+
+        NaN, with a warning, for a method that has no likelihood.
+        """
+        if self._estimate.loglik is None:
+            warn(report.no_likelihood(self), SparseGLMMWarning)
+            return math.nan
+        return float(self._estimate.loglik)
+
+    @property
+    def n_parameters(self) -> int:
+        """The number of estimated parameters, variances included."""
+        return len(self._estimate.x)
+
+    @property
+    def df_resid(self) -> int:
+        """`nobs` less the number of coefficients."""
+        return self.nobs - len(self._values)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return -2 * self.llf + 2 * self.n_parameters
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion, with `nobs` as the sample size."""
+        return -2 * self.llf + math.log(self.nobs) * self.n_parameters
+
+    @property
+    def deviance(self) -> float:
+        """The residual deviance, given the random effects."""
+        obs = self._model.observations
+        with computing():
+            return float(obs.weighted(self.family.unit_deviance(obs, *self._predictors)).sum())
+
+    # Parameters besides the coefficients
+
+    @property
+    def dispersion(self) -> float | pd.Series:
+        """The dispersion phi: 1 if the family has none, and one per row if it has a formula."""
+        return parameters.dispersion(self)
+
+    @property
+    def thresholds(self) -> pd.Series:
+        """The thresholds of an ordinal model: ``P(Y <= j) = G(threshold_j - eta)``."""
+        if not self.family.auxiliary_is_location:
+            raise ModelError(
+                f"Only an ordinal model has thresholds; this one is {self.family.name}."
+            )
+        return self.submodels["thresholds"].params
+
+    @property
+    def submodels(self) -> dict[str, Coefficients]:
+        """The coefficients of "thresholds", "nominal", "dispersion" and "zero_inflation".
+
+        Each has `params`, `bse`, `conf_int` and `tidy`, on its link scale.
+        """
+        return parameters.submodels(self)
+
+    @property
+    def cov_re(self) -> dict[str, pd.DataFrame]:
+        """The covariance matrix of the effects of each grouping factor."""
+        return effects.covariance_frames(self)
+
+    @property
+    def variance_components(self) -> pd.DataFrame:
+        """Variances and covariances with standard errors, one per row.
+
+        The columns are ``group``, ``effect``, ``other`` (the second effect of a covariance),
+        ``estimate``, ``std_error``, and ``sd`` or ``correlation``.
+        """
+        return effects.variance_components(self)
+
+    @property
+    def random_effects(self) -> dict[str, pd.DataFrame]:
+        """The conditional modes of each grouping factor, indexed by its labels."""
+        return effects.by_group(self, self._estimate.effects)
+
+    @property
+    def random_effects_se(self) -> dict[str, pd.DataFrame]:
+        """Their conditional standard deviations, with the parameters taken as known."""
+        variances = [
+            np.diagonal(own, axis1=1, axis2=2) for own in self._estimate.effect_covariances
+        ]
+        return effects.by_group(self, [np.sqrt(np.maximum(own, 0.0)) for own in variances])
+
+    # Row by row
+
+    @property
+    def fittedvalues(self) -> pd.Series | pd.DataFrame:
+        """The mean of each row given the random effects; a probability for each category."""
+        return self.predict()
+
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        scale: str = "response",
+        effects: str = "conditional",
+        offset: Any = None,
+        Z: Any = None,
+    ) -> pd.Series | pd.DataFrame:
+        """Predict the mean of new rows, or of the fitted ones.
+
+        Parameters
+        ----------
+        data : DataFrame or dict of arrays, optional
+            For a fit from arrays, the new X. A row with a missing value gives NaN.
+        scale : {"response", "link"}
+        effects : {"conditional", "zero"}
+            Use each group's conditional mode (zero for a new group), or set all effects to zero.
+        offset : str or array_like, optional
+            Needed if the model was fitted with an array as offset.
+        Z : sparse matrix, or list or dict of them, optional
+            For a fit from arrays, the new rows of Z.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            Indexed like the data; one column per category or logit where there are several.
+        """
+        with computing():
+            return prediction.predict(self, data, scale, effects, offset, Z)
+
+    def residuals(self, kind: str = "response") -> pd.Series | pd.DataFrame:
+        """Residuals given the random effects.
+
+        Parameters
+        ----------
+        kind : {"response", "pearson", "deviance"}
+            A binomial response residual is a difference of proportions. With `freq_weights`, a
+            residual is that of each of the identical rows.
+        """
+        with computing():
+            return residuals.residuals(self, kind)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """A report to print, with 1 - `alpha` confidence limits."""
+        with computing():
+            return report.fit_summary(self, alpha)
+
+    # Shared by the modules that the methods above delegate to
+
+    @cached_property
+    def _x(self) -> Array:
+        """The parameter vector, with the reported dispersion in it."""
+        x, layout = self._estimate.x.copy(), self._model.layout
+        if self._estimate.dispersion is not None and "dispersion" in self.family.auxiliary_names:
+            x[layout.alpha.start] = math.log(self._estimate.dispersion)
+        return x
+
+    @property
+    def _predictors(self) -> tuple[Array, list[Array]]:
+        """eta given the random effects, and the auxiliary predictors, of the fitted rows."""
+        alpha = self._x[self._model.layout.alpha]
+        return self._estimate.eta, self._model.auxiliary.predictors(alpha)
+
+    def _likelihood_facts(self) -> list[tuple[str, str]]:
+        return report.likelihood_facts(self)
+
+    @property
+    def _separation_note(self) -> str | None:
+        return report.separation_note(self)

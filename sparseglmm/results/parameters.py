@@ -1,0 +1,85 @@
+"""Coefficients and extra parameters on the user's scale."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from sparseglmm._types import Array
+from sparseglmm.estimators.estimate import Estimate
+from sparseglmm.families.base import Family
+from sparseglmm.families.links import get_link
+from sparseglmm.results.coefficients import Coefficients
+
+if TYPE_CHECKING:
+    from sparseglmm.results.fit import FitResult
+
+#: The share of a coefficient's direction that must be unbounded for it to count as infinite.
+_INVOLVED = 1e-5
+
+
+def per_predictor(family: Family, names: Sequence[str]) -> list[str]:
+    """Names repeated for each linear predictor of the family, as "category:name"."""
+    if not family.predictor_names:
+        return list(names)
+    return [f"{predictor}:{name}" for predictor in family.predictor_names for name in names]
+
+
+def mapped(estimate: Estimate, matrix: Array, x: Array | None = None) -> tuple[Array, Array]:
+    """Linear functions of the parameters, and their covariance.
+
+    One that moves along an unbounded direction is infinite, and has no standard error.
+    """
+    x = estimate.x if x is None else x
+    values, covariance = matrix @ x, matrix @ estimate.covariance @ matrix.T
+    if len(estimate.unbounded):
+        loadings = np.linalg.norm(matrix @ estimate.unbounded.T, axis=1)
+        infinite = loadings > _INVOLVED * np.linalg.norm(matrix, axis=1)
+        values[infinite] = np.copysign(np.inf, values[infinite])
+        covariance[infinite] = covariance[:, infinite] = np.nan
+    return values, 0.5 * (covariance + covariance.T)
+
+
+def submodels(fit: "FitResult") -> dict[str, Coefficients]:
+    """The extra parameters, grouped by the argument that models them."""
+    family, categories = fit.family, fit._labels.response.categories or ()
+    entries = []
+    for j, (argument, columns) in enumerate(zip(family.auxiliary_names, fit._labels.auxiliary)):
+        for name in columns.kept_names:
+            if not family.auxiliary_is_location:
+                entries.append((argument, name))
+                continue
+            cut = f"{categories[j]}|{categories[j + 1]}"
+            entries.append(
+                ("thresholds", cut) if name == "Intercept" else (argument, f"{cut}:{name}")
+            )
+    groups = {}
+    for key in dict.fromkeys(key for key, _ in entries):
+        rows = [row for row, entry in enumerate(entries) if entry[0] == key]
+        estimates = mapped(fit._estimate, fit._model.auxiliary_map[rows], fit._x)
+        title = key.replace("_", " ").capitalize()
+        groups[key] = Coefficients(
+            [entries[r][1] for r in rows], *estimates, fit._estimate.df, title
+        )
+    return groups
+
+
+def dispersion(fit: "FitResult") -> float | pd.Series:
+    """phi, for all rows or for each."""
+    if fit._estimate.dispersion is not None:
+        return fit._estimate.dispersion
+    if "dispersion" not in fit.family.auxiliary_names:
+        return 1.0
+    position = fit.family.auxiliary_names.index("dispersion")
+    phi = get_link(fit.family.dispersion_link).inverse(fit._predictors[1][position])
+    if fit._model.auxiliary.designs[position].matrix is None:
+        return float(phi[0])
+    return pd.Series(phi, index=fit._labels.index, name="dispersion")
+
+
+def dispersion_error(fit: "FitResult") -> float:
+    """The standard error of a constant dispersion, by the delta method."""
+    own = fit.submodels["dispersion"]
+    slope = get_link(fit.family.dispersion_link).inverse_slope(own._values)
+    return float(slope[0] * own._errors[0])

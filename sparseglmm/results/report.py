@@ -1,0 +1,158 @@
+"""What the summary of a fit says."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from sparseglmm.design import is_nested
+from sparseglmm.results import effects, parameters
+from sparseglmm.results.summary import Summary
+
+if TYPE_CHECKING:
+    from sparseglmm.results.fit import FitResult
+
+#: Below this many categorical responses per level, Laplace's variances are noticeably small.
+_SMALL_CLUSTER = 10
+_CATEGORICAL = ("binomial", "ordered", "nominal", "binary")
+
+
+def fit_summary(fit: "FitResult", alpha: float) -> Summary:
+    """The model, the data, the estimates and anything that the reader should beware of."""
+    kind = "Linear" if fit.family.is_quadratic else "Generalized linear"
+    title = f"{kind} mixed model" if fit._model.terms else f"{kind} model"
+    return Summary(title, _facts(fit), _tables(fit, alpha), _notes(fit))
+
+
+def no_likelihood(fit: "FitResult") -> str:
+    """Why there is no log-likelihood."""
+    return f"A fit by method={fit.method!r} has no likelihood to compare, and so no AIC or BIC."
+
+
+def separation_note(fit: "FitResult") -> str | None:
+    """Which coefficients are infinite, and why."""
+    if not len(fit._estimate.unbounded):
+        return None
+    tables = [fit, *fit.submodels.values()]
+    names = [name for table in tables for name in table._names[np.isinf(table._values)]]
+    shown = ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+    return (
+        f"Separation: no finite estimate exists for {shown}, because some rows can be fitted "
+        "perfectly, as when a level's responses are all zero or all alike. The other estimates "
+        "and likelihood-ratio tests are valid. Merge or remove such levels for Wald inference."
+    )
+
+
+def _facts(fit: "FitResult") -> list[tuple[str, str]]:
+    estimate, response = fit._estimate, fit._labels.response
+    facts = [("Formula", fit.formula)] if fit.formula else []
+    facts.append(("Family", f"{fit.family.name}, {fit.family.link.name} link"))
+    if response.event is not None:
+        facts.append(("Event", f"{response.name} = {response.event}"))
+    elif response.categories:
+        facts.append(("Categories", fit.family.describe_categories(response.categories)))
+    solver = f"; solver: {estimate.solver}" if estimate.solver else ""
+    facts.append(("Method", estimate.description + solver))
+    n_rows = len(fit._labels.index)
+    count = f"{fit.nobs:,}" + (f" in {n_rows:,} rows" if n_rows != fit.nobs else "")
+    facts.append(
+        ("Observations", count + (f" ({fit.n_dropped:,} rows dropped)" * bool(fit.n_dropped)))
+    )
+    if fit._model.terms:
+        facts.append(("Groups", "; ".join(_describe_groups(fit))))
+    facts += fit._likelihood_facts()
+    steps = f"{estimate.n_iterations} iteration{'s' * (estimate.n_iterations != 1)}"
+    facts.append(("Converged", f"yes, in {steps}" if fit.converged else f"NO: {estimate.failure}"))
+    return facts
+
+
+def likelihood_facts(fit: "FitResult") -> list[tuple[str, str]]:
+    """The log-likelihood and the criteria that follow from it."""
+    if fit._estimate.loglik is None:
+        return [("AIC", f"none: a {fit.method} fit has no likelihood to compare")]
+    name = "REML log-lik." if fit.reml else "Log-likelihood"
+    facts = [(name, f"{fit.llf:,.3f}   AIC: {fit.aic:,.2f}   BIC: {fit.bic:,.2f}")]
+    if not fit._model.terms and fit.family.is_glm:
+        facts.append(("Deviance", f"{fit.deviance:,.3f} on {fit.df_resid:,} degrees of freedom"))
+    return facts
+
+
+def _describe_groups(fit: "FitResult") -> list[str]:
+    design = fit._labels.design
+    if design is None:
+        return [f"{term.group} ({len(term.levels):,} effects)" for term in fit._labels.terms]
+    factors = list({term.factor.name: term.factor for term in design.random}.values())
+    within = {a.name: [b for b in factors if b is not a and is_nested(a, b)] for a in factors}
+    descriptions = []
+    for position, factor in enumerate(factors):
+        facts, outer = [f"{len(factor.labels):,} levels"], within[factor.name]
+        if outer:
+            facts.append(f"nested in {max(outer, key=lambda b: len(b.labels)).name}")
+        crossed = [
+            b.name for b in factors[:position] if b not in outer and factor not in within[b.name]
+        ]
+        if crossed:
+            facts.append(f"crossed with {' and '.join(crossed)}")
+        descriptions.append(f"{factor.name} ({', '.join(facts)})")
+    return descriptions
+
+
+def _tables(fit: "FitResult", alpha: float) -> list[tuple[str, pd.DataFrame]]:
+    tables, submodels = [], fit.submodels
+    rows = {}
+    for row in fit.variance_components.itertuples():
+        name = f"cov({row.effect}, {row.other})" if row.other else f"var({row.effect})"
+        rows[f"{row.group}: {name}"] = (row.estimate, row.std_error, row.sd, row.correlation)
+    for name, (value, error) in effects.correlation_parameters(fit).items():
+        rows[name] = (value, error, np.nan, np.nan)
+    has_constant = "dispersion" in submodels and isinstance(fit.dispersion, float)
+    if has_constant or fit._estimate.dispersion is not None:
+        phi, is_residual = fit.dispersion, fit.family.name == "gaussian"
+        error = parameters.dispersion_error(fit) if submodels.pop("dispersion", None) else np.nan
+        name, sd = ("Residual", np.sqrt(phi)) if is_residual else ("Dispersion", np.nan)
+        rows[name] = (phi, error if phi else np.nan, sd, np.nan)
+    if rows:
+        table = pd.DataFrame(rows.values(), list(rows), ["Estimate", "Std. error", "SD", "Corr."])
+        empty = [column for column in ("SD", "Corr.") if table[column].isna().all()]
+        tables.append(("Variance components", table.drop(columns=empty)))
+    if len(fit._values):
+        tables.append(("Coefficients", fit._table(alpha)))
+        if ratio := fit.family.ratio_name:
+            ratios = fit.tidy(alpha, exponentiate=True)[["estimate", "conf_low", "conf_high"]]
+            headings = tables[-1][1].columns[[0, 4, 5]]
+            tables.append((ratio, ratios.set_axis(headings, axis=1).rename_axis(None)))
+    scales = {"dispersion": fit.family.dispersion_link, "zero_inflation": "logit"}
+    for name, own in submodels.items():
+        heading = f"{own._title} ({scales[name]} scale)" if name in scales else own._title
+        table = own._table(alpha)
+        tables.append((heading, table.iloc[:, [0, 1, 4, 5]] if name == "thresholds" else table))
+    return tables
+
+
+def _notes(fit: "FitResult") -> list[str]:
+    notes = list(fit._labels.notes)
+    if fit.dropped_columns:
+        notes.append(f"Dropped as constant or collinear: {', '.join(fit.dropped_columns)}.")
+    if separation := separation_note(fit):
+        notes.append(separation)
+    if singular := effects.singular_groups(fit):
+        notes.append(
+            f"Boundary (singular) fit for {', '.join(singular)}: a variance is zero or a "
+            "correlation is 1 or -1. The standard errors of the coefficients remain valid."
+        )
+    pairs = list(zip(fit._labels.terms, fit._model.terms))
+    if held := dict.fromkeys(
+        labels.group for labels, term in pairs if not term.structure.n_parameters
+    ):
+        notes.append(f"The variance of {', '.join(held)} was held fixed.")
+    if fit.method == "laplace" and fit.family.response_kind in _CATEGORICAL:
+        obs = fit._model.observations
+        n_responses = obs.total_weight if obs.trials is None else obs.weighted(obs.trials).sum()
+        small = [own.group for own, _ in pairs if n_responses < _SMALL_CLUSTER * len(own.levels)]
+        if small:
+            notes.append(
+                f"The clusters of {', '.join(dict.fromkeys(small))} are small, and with a "
+                "categorical response the Laplace approximation then understates variances. "
+                'For nested terms, method="agq" is accurate.'
+            )
+    return notes + list(fit._estimate.notes)
