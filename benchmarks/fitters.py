@@ -47,7 +47,7 @@ def _glmm(model, data):
     import glmm
 
     fit = glmm.fit(
-        data.astype(dict.fromkeys(model.groups, "category")),
+        data,
         model.formula,
         model.family.replace("_", ""),
         nagq=model.nodes or 1,
