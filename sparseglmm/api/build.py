@@ -132,7 +132,7 @@ def _auxiliary(
     """Each auxiliary predictor is a constant, or follows the formula given under its name."""
     if not family.auxiliary_names:
         return Auxiliary(), ()
-    prepared = {}
+    prepared: dict[str, tuple[Array | None, Array, Array, Columns]] = {}
     for name in dict.fromkeys(family.auxiliary_names):
         matrix = side.get(name)
         if matrix is None or matrix.names == ("Intercept",):

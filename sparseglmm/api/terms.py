@@ -91,7 +91,7 @@ def _fixed_covariances(
     if not isinstance(fix_variance, Mapping):
         raise ModelError('fix_variance must map grouping factors to variances, as in {"g": 0.5}.')
     groups = [source.labels.group for source in sources]
-    fixed = {}
+    fixed: dict[int, Array] = {}
     for group, value in fix_variance.items():
         if group not in groups:
             known = ", ".join(map(repr, dict.fromkeys(groups))) or "none"

@@ -21,7 +21,7 @@ class Curvature(NamedTuple):
 def conditional_curvature(
     part: Part, derivatives: Derivatives, variates: Array | None = None
 ) -> Curvature:
-    """The observed information for beta, alpha, and any further directions of eta, in that order."""
+    """The observed information for beta, alpha and any further directions of eta, in turn."""
     columns = part.fixed_columns()
     n_beta, n_alpha = len(columns), part.auxiliary.size
     if variates is not None:

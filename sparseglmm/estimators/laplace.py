@@ -5,6 +5,8 @@ inverse of H gives the derivatives of log det H, and one adjoint solve carries t
 mode, so the cost does not grow with the number of parameters.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from sparseglmm._types import Array
@@ -62,14 +64,19 @@ def contribution(
     return state.value + correction + part.constant - 0.5 * logdets, noise, gradient
 
 
-def laplace_gradient(
-    part: Part, state: State, *, hold_weights: bool = False
-) -> tuple[float, Array]:
-    """The gradient in x, and a first-order correction to the value for an inexact mode.
+class RowGradients(NamedTuple):
+    """The Laplace gradient before it is summed over rows."""
 
-    With `hold_weights`, B is taken not to depend on eta, as in a linearised model.
-    """
-    layout, slots, point, derivatives = part.layout, part.slots, state.point, state.derivatives
+    by_eta: Array  #: (N,)
+    by_slot: Array  #: minus the gradient in the slot values of Z Lambda
+    by_auxiliary: Array | None  #: (m, n)
+    adjoint: Array
+    inverse: Array
+
+
+def row_gradients(part: Part, state: State, *, hold_weights: bool = False) -> RowGradients:
+    """With `hold_weights`, B is taken not to depend on eta, as in a linearised model."""
+    slots, point, derivatives = part.slots, state.point, state.derivatives
     inverse = part.solver.selected_inverse()
     leverages = slots.times_symmetric(point.design, inverse)  # Z Lambda inv(H)
     residual, pull = derivatives.score, state.gradient
@@ -81,20 +88,58 @@ def laplace_gradient(
     shift = slots.times(point.design, adjoint)
     residual = residual - derivatives.times(shift[None])[0]
 
-    # Built with the opposite sign, which saves a pass over the slots.
     by_slot = derivatives.times(leverages)
     slots.add_outer(by_slot, residual, -state.effects)
     slots.add_outer(by_slot, derivatives.score, -adjoint)
-    gradient = -part.design_gradient(point.parameters, by_slot)
-    gradient[layout.beta] = part.fixed_gradient(residual)
+    by_auxiliary = None
     if part.auxiliary.size:
         extra = derivatives.auxiliary()
-        by_predictor = extra.score + extra.cross * shift
+        by_auxiliary = extra.score + extra.cross * shift
         if not (hold_weights and part.family.auxiliary_is_location):
-            by_predictor -= 0.5 * extra.slope * np.einsum("kn,kn->n", point.design, leverages)
-        gradient[layout.alpha] = part.auxiliary.pull_back(by_predictor)
-    if layout.rho and layout.rho[0].start < layout.size:
-        left = 0.5 * state.effects + adjoint
-        for term, by_rho in point.prior.gradients(left, state.effects, inverse):
+            by_auxiliary -= 0.5 * extra.slope * np.einsum("kn,kn->n", point.design, leverages)
+    return RowGradients(residual, by_slot, by_auxiliary, adjoint, inverse)
+
+
+def laplace_gradient(
+    part: Part, state: State, *, hold_weights: bool = False
+) -> tuple[float, Array]:
+    """A first-order correction to the value for an inexact mode, and the gradient in x."""
+    layout, point = part.layout, state.point
+    rows = row_gradients(part, state, hold_weights=hold_weights)
+    gradient = -part.design_gradient(point.parameters, rows.by_slot)
+    gradient[layout.beta] = part.fixed_gradient(rows.by_eta)
+    if rows.by_auxiliary is not None:
+        gradient[layout.alpha] = part.auxiliary.pull_back(rows.by_auxiliary)
+    if layout.rho[0].start < layout.size:
+        left = 0.5 * state.effects + rows.adjoint
+        for term, by_rho in point.prior.gradients(left, state.effects, rows.inverse):
             gradient[layout.rho[term]] = by_rho
-    return float(adjoint @ state.gradient), gradient
+    return float(rows.adjoint @ state.gradient), gradient
+
+
+def row_scores(part: Part, x: Array, settings: Settings) -> Array:
+    """(parameters, n) shares of the gradient. A top-level cluster's add up to its score.
+
+    Without random terms, those of a unit do. Levels must be independent.
+    """
+    layout, n_rows = part.layout, len(part.obs)
+    scores = np.zeros((layout.size, n_rows))
+    if part.blocks:
+        parameters = layout.unpack(x)
+        state = find_mode(part, part.at(parameters), 1e-16)
+        assert state is not None, "x was a fitted value"
+        by_eta, by_slot, by_auxiliary, *_ = row_gradients(part, state)
+        for block in part.blocks:
+            slopes = parameters.factor_derivatives[block.term]
+            pair = block.of_slots(part.z), block.of_slots(by_slot)
+            shares = np.einsum("kab,wan,wbn->kn", slopes, *pair)
+            shares = shares.reshape(len(slopes), part.n_predictors, n_rows)
+            scores[layout.theta[block.term]] = -shares.sum(axis=1)
+    else:
+        derivatives = part.family.evaluate(part.obs, *glm.fixed_predictors(part, x))
+        by_eta = derivatives.score
+        by_auxiliary = derivatives.auxiliary().score if part.auxiliary.size else None
+    scores[layout.beta] = (by_eta.reshape(-1, 1, n_rows) * part.X).reshape(-1, n_rows)
+    if by_auxiliary is not None:
+        scores[layout.alpha] = part.auxiliary.per_row(by_auxiliary)
+    return scores

@@ -57,10 +57,10 @@ class Part:
     def __init__(
         self,
         model: Model,
+        solver: str,
         rows: Array | slice,
         levels: Sequence[Array] = (),
         clusters: Array | None = None,
-        solver: str = "auto",
     ) -> None:
         self.family, self.layout, self.rows = model.family, model.layout, rows
         self.obs = model.observations.take(rows)

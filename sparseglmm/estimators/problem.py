@@ -28,7 +28,7 @@ class Problem:
         self.model, self.family, self.layout = model, model.family, model.layout
         self.total_weight = model.observations.total_weight
         self.level_counts = [term.n_levels for term in model.terms]
-        self.parts = parallel_map(lambda plan: Part(model, *plan, solver=solver), _split(model))
+        self.parts = parallel_map(lambda plan: Part(model, solver, *plan), _split(model))
 
     def map(self, function: Callable[..., Output], *arguments: Any) -> list[Output]:
         """`function(part, *arguments)` for every part."""

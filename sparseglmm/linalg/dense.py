@@ -21,7 +21,7 @@ def inverse_root(matrix: Array, floor: float = 1e-13) -> Array:
     if not usable:
         values, vectors = np.linalg.eigh(np.nan_to_num(scaled))
         root = vectors * np.sqrt(np.maximum(np.abs(values), floor))
-        lower = np.linalg.qr(root.T, mode="r").T
+        lower = np.asarray(np.linalg.qr(root.T, mode="r")).T
     return scale[:, None] * np.linalg.inv(lower.T)
 
 

@@ -72,7 +72,7 @@ def centred_root(X: Array, means: Array) -> Array:
         return root
     # Cross-products lose half the digits, which nearly collinear columns cannot spare.
     roots = parallel_map(lambda rows: np.linalg.qr(X[rows] - means, mode="r"), chunks)
-    return np.linalg.qr(np.vstack(roots), mode="r")
+    return np.asarray(np.linalg.qr(np.vstack(roots), mode="r"))
 
 
 def whitening_from_root(means: Array, root: Array, *, centred: bool = False) -> Whitening:

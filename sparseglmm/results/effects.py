@@ -1,6 +1,7 @@
 """Random effects and their covariances, labelled. Terms on one factor are shown together."""
 
 from collections.abc import Sequence
+from itertools import combinations
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -95,7 +96,7 @@ def variance_components(fit: "FitResult") -> pd.DataFrame:
         names, sd = effect_names(fit, [position]), np.sqrt(np.diag(matrix))
         for a, name in enumerate(names):
             rows.append((labels.group, name, "", matrix[a, a], errors[a, a], sd[a], np.nan))
-        for a, b in zip(*np.triu_indices(len(names), 1)):
+        for a, b in combinations(range(len(names)), 2):
             if matrix[a, b] or structure.n_parameters > structure.dim:
                 correlation = matrix[a, b] / (sd[a] * sd[b]) if sd[a] * sd[b] else np.nan
                 error = errors[a, b] if sd[a] * sd[b] else np.nan

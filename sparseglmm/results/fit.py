@@ -214,17 +214,36 @@ class FitResult(Coefficients):
         with computing():
             return prediction.predict(self, data, scale, effects, offset, Z)
 
-    def residuals(self, kind: str = "response") -> pd.Series | pd.DataFrame:
+    def residuals(self, kind: str = "response", *, seed: Any = None) -> pd.Series | pd.DataFrame:
         """Residuals given the random effects.
 
         Parameters
         ----------
-        kind : {"response", "pearson", "deviance"}
+        kind : {"response", "pearson", "deviance", "std_pearson", "std_deviance", "quantile"}
             A binomial response residual is a difference of proportions. With `freq_weights`, a
-            residual is that of each of the identical rows.
+            residual is that of each of the identical rows. The standardised kinds allow for
+            dispersion and leverage.
+        seed : int or numpy.random.Generator, optional
+            For the randomised quantile residuals of a discrete response.
         """
         with computing():
-            return residuals.residuals(self, kind)
+            return residuals.residuals(self, kind, seed)
+
+    @property
+    def leverage(self) -> pd.Series:
+        """The diagonal of the hat matrix of a model without random terms."""
+        from sparseglmm.results import influence
+
+        with computing():
+            return influence.leverage(self)
+
+    @property
+    def cooks_distance(self) -> pd.Series:
+        """Cook's distance of each row of a model without random terms."""
+        from sparseglmm.results import influence
+
+        with computing():
+            return influence.cooks_distance(self)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """A report to print, with 1 - `alpha` confidence limits."""

@@ -1,6 +1,6 @@
 """Residuals of the fitted rows."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from sparseglmm.results.fit import FitResult
 
 
-def residuals(fit: "FitResult", kind: str) -> pd.Series | pd.DataFrame:
+def residuals(fit: "FitResult", kind: str, seed: Any = None) -> pd.Series | pd.DataFrame:
     """See `FitResult.residuals`."""
     check_choice("kind", kind, ("response", "pearson", "deviance"))
     family, obs, predictors = fit.family, fit._model.observations, fit._predictors

@@ -73,7 +73,7 @@ def format_number(value: Any) -> str:
         return str(value)
     if np.isnan(value):
         return "-"
-    size = abs(value)
+    size = abs(float(value))
     if size == 0:
         return "0"
     if size < 1e-3 or size >= 1e7:
