@@ -12,8 +12,9 @@ from sparseglmm._types import Array
 from sparseglmm.errors import ModelError, SparseGLMMWarning, warn
 from sparseglmm.estimators.estimate import Estimate, Settings
 from sparseglmm.estimators.model import Model
-from sparseglmm.families.base import Family
-from sparseglmm.results import effects, parameters, prediction, report, residuals
+from sparseglmm.estimators.refit import Refitter
+from sparseglmm.families.base import Family, Observations, Predictors
+from sparseglmm.results import effects, parameters, prediction, report, residuals, simulation
 from sparseglmm.results.coefficients import Coefficients
 from sparseglmm.results.labels import Labels
 from sparseglmm.results.summary import Summary
@@ -245,6 +246,27 @@ class FitResult(Coefficients):
         with computing():
             return influence.cooks_distance(self)
 
+    def simulate(self, n: int = 1, *, effects: str = "new", seed: Any = None) -> pd.DataFrame:
+        """Draw responses from the fitted model, for the fitted rows.
+
+        Parameters
+        ----------
+        n : int
+            The number of draws.
+        effects : {"new", "fitted"}
+            Draw new random effects each time, or hold them at their conditional modes.
+        seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        pandas.DataFrame
+            One column per draw, indexed like the data: binomial successes, labels where the
+            response had labels, and a column per draw and category for ``cbind`` counts. A row
+            with `freq_weights` appears that many times, each with a draw of its own.
+        """
+        with computing():
+            return simulation.simulate(self, n, effects, seed)
+
     def summary(self, alpha: float = 0.05) -> Summary:
         """A report to print, with 1 - `alpha` confidence limits."""
         with computing():
@@ -265,6 +287,16 @@ class FitResult(Coefficients):
         """eta given the random effects, and the auxiliary predictors, of the fitted rows."""
         alpha = self._x[self._model.layout.alpha]
         return self._estimate.eta, self._model.auxiliary.predictors(alpha)
+
+    def _draw_response(
+        self, obs: Observations, eta: Array, auxiliary: Predictors, rng: np.random.Generator
+    ) -> Array:
+        """One random response, coded as `obs.y` is."""
+        return self.family.simulate(obs, eta, auxiliary, rng)
+
+    def _refitter(self, model: Model) -> Refitter:
+        """What refits `model`, which is this fit's with any `freq_weights` written out."""
+        return Refitter(model, self._settings, self._estimate)
 
     def _likelihood_facts(self) -> list[tuple[str, str]]:
         return report.likelihood_facts(self)

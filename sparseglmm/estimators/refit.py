@@ -1,0 +1,142 @@
+"""Warm refits of a model to new responses, and seeded replicates on all threads."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from sparseglmm._progress import advance, progress_bar
+from sparseglmm._threads import parallel_map
+from sparseglmm._types import Array
+from sparseglmm.errors import ModelError
+from sparseglmm.estimators import glm, methods
+from sparseglmm.estimators.estimate import Estimate, Settings
+from sparseglmm.estimators.marginal import MarginalObjective
+from sparseglmm.estimators.model import Model
+from sparseglmm.estimators.optimise import Optimum
+from sparseglmm.estimators.problem import Problem
+from sparseglmm.estimators.start import find_start
+from sparseglmm.families.base import Observations
+
+Output = TypeVar("Output")
+
+#: An extra parameter with a larger standard error has run to the end of its range.
+_ADRIFT = 5.0
+
+
+class Refit(NamedTuple):
+    """The parameters of a refit, and nothing that costs more to find."""
+
+    x: Array
+    dispersion: float | None
+    failure: str | None
+
+
+def settled(settings: Settings, estimate: Estimate) -> Settings:
+    """The settings, with what the method chose for itself written in."""
+    if "nodes" in estimate.extras and "nodes" in settings.options:
+        return replace(settings, options={**settings.options, "nodes": estimate.extras["nodes"]})
+    return settings
+
+
+def objective_maker(settings: Settings) -> Callable[..., MarginalObjective] | None:
+    """The method's `make_objective`, if it maximises a marginal likelihood."""
+    return getattr(methods.method_module(settings.method), "make_objective", None)
+
+
+def is_interior(model: Model, estimate: Estimate) -> bool:
+    """False at a boundary, which is a stationary point that a search could not leave."""
+    layout = model.layout
+    factors = zip(layout.structures, layout.unpack(estimate.x).factors)
+    is_singular = any(s.n_parameters and np.linalg.matrix_rank(f) < s.dim for s, f in factors)
+    is_adrift = not (np.diag(estimate.covariance)[layout.alpha] < _ADRIFT**2).all()
+    return not (is_singular or is_adrift) and bool(np.isfinite(estimate.covariance).all())
+
+
+class Refitter:
+    """Fits `model` to other observations of the same rows. Threads may share one.
+
+    Likelihood methods keep the parts and the symbolic factor, start from `estimate` and its
+    covariance, and measure no Hessian. Other methods are run afresh.
+    """
+
+    def __init__(self, model: Model, settings: Settings, estimate: Estimate) -> None:
+        self._model, self._settings, self._from = model, settled(settings, estimate), estimate
+        self._make_objective = objective_maker(settings)
+        self._local = threading.local()
+        if self._make_objective is None:
+            return
+        self._problem = Problem(model, settings.solver)
+        self._start = None
+        if is_interior(model, estimate) and model.terms:
+            self._start = find_start(self._problem)._replace(
+                x=estimate.x, unbounded=estimate.unbounded.reshape(-1, len(estimate.x))
+            )
+        is_curvature = "covariance_kind" not in estimate.extras
+        self._inverse = estimate.covariance if is_curvature and self._start else None
+
+    def parameters(self, obs: Observations) -> Refit:
+        """The parameters that fit `obs`."""
+        if self._make_objective is None or not self._model.terms:
+            estimate = self.estimate(obs)
+            return Refit(estimate.x, estimate.dispersion, estimate.failure)
+        optimum = self._search(obs)[1]
+        return Refit(optimum.x, None, optimum.failure)
+
+    def estimate(self, obs: Observations) -> Estimate:
+        """The whole fit to `obs`. In a mixed model its covariance is only approximate."""
+        if self._make_objective is None:
+            return methods.run(replace(self._model, observations=obs), self._settings)
+        if not self._model.terms:
+            return glm.estimate(self._problem_for(obs), self._settings)
+        objective, optimum = self._search(obs)
+        return objective.estimate(optimum, self._from.description, extras=self._from.extras)
+
+    def _problem_for(self, obs: Observations) -> Problem:
+        if hasattr(self._local, "problem"):
+            self._local.problem.set_observations(obs)
+        else:
+            self._local.problem = self._problem.with_observations(obs)
+        problem: Problem = self._local.problem
+        return problem
+
+    def _search(self, obs: Observations) -> tuple[MarginalObjective, Optimum]:
+        assert self._make_objective is not None
+        problem, limit = self._problem_for(obs), self._settings.max_iterations
+        if self._start is not None:
+            objective = self._make_objective(problem, self._start, self._settings)
+            optimum = objective.maximise(limit, inverse=self._inverse, measure=False)
+            if optimum.failure is None:
+                return objective, optimum
+        objective = self._make_objective(problem, find_start(problem), self._settings)
+        return objective, objective.maximise(limit, measure=False)
+
+
+def generators(seed: Any, count: int) -> list[np.random.Generator]:
+    """Independent streams, of which the first k do not depend on `count`."""
+    try:
+        entropy = np.random.default_rng(seed).integers(2**63, size=2)
+    except (TypeError, ValueError):
+        raise ModelError(
+            f"seed must be a whole number of at least 0 or a NumPy Generator, not {seed!r}."
+        ) from None
+    streams = np.random.SeedSequence(entropy.tolist()).spawn(count)
+    return [np.random.default_rng(stream) for stream in streams]
+
+
+def replicate(
+    function: Callable[[np.random.Generator], Output], count: int, seed: Any
+) -> list[Output]:
+    """`function(rng)` for `count` streams on all threads, one step of the progress bar each."""
+    lock = threading.Lock()
+
+    def run(rng: np.random.Generator) -> Output:
+        with progress_bar(False, ""):
+            output = function(rng)
+        with lock:
+            advance()
+        return output
+
+    return parallel_map(run, generators(seed, count))

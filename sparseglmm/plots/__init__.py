@@ -1,0 +1,22 @@
+"""Pictures of fits. Each function takes and returns matplotlib axes."""
+
+from importlib import import_module
+from typing import Any
+
+#: The module of each plot. Imports wait for first use.
+_HOMES = {
+    "half_normal": "diagnostics",
+    "residuals": "diagnostics",
+}
+
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,28 @@
+"""What every plot needs from matplotlib, which is imported on first use."""
+
+from typing import Any
+
+from sparseglmm.errors import ModelError
+
+
+def get_axes(ax: Any = None, *, height: float | None = None) -> Any:
+    """The user's axes, or those of a new figure, `height` inches tall if that is given."""
+    if ax is not None:
+        if not hasattr(ax, "plot"):
+            raise ModelError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(
+            'Plots need matplotlib. Install it with: pip install "sparseglmm[plot]"'
+        ) from error
+    figure, ax = pyplot.subplots(layout="constrained")
+    if height is not None:
+        figure.set_figheight(height)
+    return ax
+
+
+def plain(text: Any) -> str:
+    """A label that matplotlib shows as written, and never reads as mathematics."""
+    return str(text).replace("$", r"\$")

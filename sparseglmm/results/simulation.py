@@ -1,0 +1,93 @@
+"""Responses drawn from a fitted model."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from sparseglmm._checks import check_choice, check_count
+from sparseglmm._memory import require_memory
+from sparseglmm._types import Array
+from sparseglmm.errors import ModelError
+from sparseglmm.estimators.refit import generators
+from sparseglmm.estimators.simulation import RandomPredictor, fixed_predictor, repeat_rows
+from sparseglmm.families.base import Observations
+from sparseglmm.results.support import is_survey, require_normal_effects
+
+if TYPE_CHECKING:
+    from sparseglmm.results.fit import FitResult
+
+
+class Simulator:
+    """Draws new observations for `model`, in which no row stands for several identical ones.
+
+    `rows` gives the fitted row behind each row of `model`; it is None if they are the same.
+    """
+
+    def __init__(self, fit: "FitResult", effects: str = "new") -> None:
+        is_new = check_choice("effects", effects, ("new", "fitted")) == "new"
+        self._fit, self.model, self.rows = fit, fit._model, None
+        self._random = None
+        self._eta = fit._estimate.eta
+        counts = _frequencies(fit)
+        if counts is not None and (counts != 1).any():
+            self.model, self.rows = repeat_rows(fit._model, counts)
+        if is_new and self.model.terms:
+            require_normal_effects(fit, "Drawing new random effects", 'Use effects="fitted".')
+            self._eta = fixed_predictor(fit._model, fit._x)
+            self._random = RandomPredictor(self.model, fit._x)
+        if self.rows is not None:
+            self._eta = self._eta.reshape(fit.family.n_predictors, -1)[:, self.rows].ravel()
+        self._auxiliary = self.model.auxiliary.predictors(fit._x[self.model.layout.alpha])
+
+    def draw(self, rng: np.random.Generator) -> Observations:
+        """The observations with one new response."""
+        eta = self._eta if self._random is None else self._eta + self._random.draw(rng)
+        obs = self.model.observations
+        try:
+            return replace(obs, y=self._fit._draw_response(obs, eta, self._auxiliary, rng))
+        except ValueError as error:
+            if isinstance(error, ModelError) or self._random is None:
+                raise
+            raise ModelError(
+                f"New random effects took a mean outside its range under the "
+                f'{self.model.family.link.name} link. Use effects="fitted", or another link.'
+            ) from error
+
+
+def _frequencies(fit: "FitResult") -> Array | None:
+    if not is_survey(fit):
+        return fit._model.observations.weights
+    design = fit._labels.design
+    has_counts = design is not None and "freq_weights" in design.row_args
+    return design.numeric("freq_weights") if design is not None and has_counts else None
+
+
+def simulate(fit: "FitResult", n: int, effects: str, seed: Any) -> pd.DataFrame:
+    """See `FitResult.simulate`."""
+    check_count("n", n)
+    simulator = Simulator(fit, effects)
+    size = simulator.model.observations.y.size
+    require_memory(16.0 * n * size, f"{n:,} simulated responses", "Draw them in batches.")
+    draws = np.stack([simulator.draw(rng).y for rng in generators(seed, n)], axis=1)
+    index = fit._labels.index if simulator.rows is None else fit._labels.index[simulator.rows]
+    response, columns = fit._labels.response, pd.RangeIndex(n, name="draw")
+    if draws.ndim == 3 and not _is_one_label_per_row(fit):
+        columns = pd.MultiIndex.from_product([columns, response.categories or ()])
+        return pd.DataFrame(draws.reshape(len(index), -1).astype(np.int64), index, columns)
+    if response.categories is None:
+        is_real = fit.family.response_kind in ("real", "positive")
+        is_whole = not is_real and np.array_equal(draws, np.rint(draws))
+        return pd.DataFrame(draws.astype(np.int64) if is_whole else draws, index, columns)
+    codes = draws.argmax(axis=2) if draws.ndim == 3 else draws.astype(np.int64)
+    kind = pd.CategoricalDtype(list(response.categories), fit.family.response_kind == "ordered")
+    labelled = {k: pd.Categorical.from_codes(codes[:, k], dtype=kind) for k in columns}
+    return pd.DataFrame(labelled).set_axis(index).set_axis(columns, axis=1)
+
+
+def _is_one_label_per_row(fit: "FitResult") -> bool:
+    design = fit._labels.design
+    if design is not None:
+        return design.response.form == "single"
+    return bool((fit._model.observations.y.sum(axis=1) == 1).all())
