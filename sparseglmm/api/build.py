@@ -54,7 +54,7 @@ def read_design(formula: str, data: Any, request: Request) -> Design:
 def build_model(
     design: Design, request: Request, response: CodedResponse, sets: Array | None = None
 ) -> tuple[Model, Labels]:
-    """The model of a design whose response has been coded."""
+    """The model of a design whose response has been coded, given the sums within any sets."""
     weights = None
     if "freq_weights" in design.row_args:
         weights = check_frequencies(design.numeric("freq_weights"), design.index)
@@ -64,10 +64,18 @@ def build_model(
         related = import_module("sparseglmm.api.covariance")
         design, sources = related.related_sources(design, request.covariance)
     obs = Observations(response.y, response.trials, weights, sets)
-    model, labels = assemble(
-        request, response, obs, design.fixed, design.offset, sources, design.side
-    )
+    fixed = design.fixed
+    if sets is not None:
+        fixed = replace(fixed, values=within_sets(fixed.values, sets))
+    model, labels = assemble(request, response, obs, fixed, design.offset, sources, design.side)
     return model, replace(labels, index=design.index, design=design)
+
+
+def within_sets(values: Array, sets: Array) -> Array:
+    """Each row less one row of its set, so that a column constant within sets is exactly zero."""
+    member = np.empty(sets.max() + 1, np.intp)
+    member[sets] = np.arange(len(sets))
+    return values - values.T.take(member[sets], axis=1).T
 
 
 def check_frequencies(weights: Array, index: Any) -> Array:
@@ -91,6 +99,8 @@ def assemble(
     family = request.family.for_categories(response.categories or ())
     if offset is not None and family.n_predictors > 1:
         raise ModelError(f"An offset does not apply to the {family.name} family's several logits.")
+    if obs.y.ndim == 2 and family.response_kind == "nominal":
+        obs = replace(obs, trials=obs.y.sum(axis=1))
     used = _informative_rows(obs)
     whitening = _whiten(fixed, used, centred=not family.has_intercept, where="the formula")
     auxiliary, auxiliary_columns = _auxiliary(family, side, whitening, used)

@@ -54,22 +54,33 @@ class MarginalObjective(Objective):
         return limits
 
     def maximise(
-        self, max_iterations: int, x: Array | None = None, inverse: Array | None = None
+        self,
+        max_iterations: int,
+        x: Array | None = None,
+        inverse: Array | None = None,
+        *,
+        measure: bool = True,
     ) -> Optimum:
-        """Search from x (by default the start), and put vanishing variances at exactly zero."""
-        layout = self.problem.layout
-        x = (self.start.x if x is None else x).copy()
+        """Search from x (by default the start), as `optimise.maximise` does."""
+        x = self.start.x if x is None else x
+        first = self.first_evaluation(x, 1e-2 if inverse is None else 1e-6)
+        return self.snap(maximise(self, first, max_iterations, inverse, measure=measure))
+
+    def first_evaluation(self, x: Array, tolerance: float) -> Evaluation:
+        """Evaluate at x, shrinking its variances until the random effects have a mode."""
+        x = x.copy()
         for _ in range(12):
-            first = self.evaluate(x, 1e-2 if inverse is None else 1e-6)
-            if first is not None:
-                break
-            x[layout.random] *= 0.3
-        else:
-            raise DataError(
-                "The random effects have no mode inside the range of the "
-                f"{self.problem.family.link.name} link. Use the family's default link."
-            )
-        optimum = maximise(self, first, max_iterations, inverse)
+            if (first := self.evaluate(x, tolerance)) is not None:
+                return first
+            x[self.problem.layout.random] *= 0.3
+        raise DataError(
+            "The random effects have no mode inside the range of the "
+            f"{self.problem.family.link.name} link. Use the family's default link."
+        )
+
+    def snap(self, optimum: Optimum) -> Optimum:
+        """Put vanishing variances at exactly zero."""
+        layout = self.problem.layout
         x, errors = optimum.x.copy(), np.sqrt(np.diag(optimum.covariance))
         limits = self.step_limits(x)
         is_zero = (np.abs(x) < _NEGLIGIBLE * errors) & (np.abs(x) < 0.05 * limits)

@@ -26,6 +26,8 @@ class RandomTerm:
     scaling: Array
     #: None if the levels are independent.
     precision: LevelPrecision | None = None
+    #: The sampling weight of each level, given its parent. Only quadrature can use them.
+    level_weights: Array | None = None
 
     @property
     def n_levels(self) -> int:

@@ -89,9 +89,18 @@ def line_search(
 
 
 def maximise(
-    objective: Objective, start: Evaluation, max_iterations: int, inverse: Array | None = None
+    objective: Objective,
+    start: Evaluation,
+    max_iterations: int,
+    inverse: Array | None = None,
+    *,
+    measure: bool = True,
 ) -> Optimum:
-    """BFGS from the objective's metric (or from `inverse`), ended by one exact Newton step."""
+    """BFGS from the objective's metric (or from `inverse`), ended by one exact Newton step.
+
+    Without `measure`, the search ends within 0.001 standard errors by BFGS's own estimate, which
+    is also the covariance that it returns.
+    """
     current = start
     if inverse is None:
         inverse = positive_inverse(objective.metric(current.x))
@@ -101,6 +110,8 @@ def maximise(
         decrement = float(step @ current.gradient)
         target = max(1e-12 * objective.sample_size, (10 * _resolution(current.x, inverse)) ** 2)
         target = min(target, 1e-4)
+        if not measure and decrement < 1e-6:
+            return Optimum(current.x + step, inverse, None, iteration)
         is_last = iteration == max_iterations
         measured = decrement < target or stalled or is_last or iteration >= next_measurement
         if measured:

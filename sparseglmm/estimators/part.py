@@ -4,6 +4,7 @@ The log-likelihood is a sum over parts. Each is small enough to stay in cache, a
 matrix H, so that parts can run on different threads or machines.
 """
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from sparseglmm._types import Array
 from sparseglmm.estimators.layout import Parameters
 from sparseglmm.estimators.model import Model
 from sparseglmm.estimators.prior import Prior, Related
+from sparseglmm.families.base import Observations
 from sparseglmm.linalg.choice import make_solver
 from sparseglmm.linalg.slots import Slots, gather_blocks
 from sparseglmm.linalg.solver import Solver
@@ -28,6 +30,7 @@ class Block(NamedTuple):
     dim: int  #: effects per level
     slots: slice  #: `dim` slots for each level that a row can touch
     columns: slice  #: of v, level by level
+    level_weights: Array | None
 
     def of_slots(self, values: Array) -> Array:
         """The term's part of a (slots, N) array, as (levels per row, dim, N)."""
@@ -90,7 +93,8 @@ class Part:
             slots = slice(n_slots, n_slots + len(codes) * dim)
             columns = slice(n_columns, n_columns + max(len(own), 1) * dim)
             n_slots, n_columns = slots.stop, columns.stop
-            self.blocks.append(Block(position, own, dim, slots, columns))
+            weights = None if term.level_weights is None else term.level_weights[own]
+            self.blocks.append(Block(position, own, dim, slots, columns, weights))
             if term.precision is not None:
                 self._related.append(Related(position, term.precision, columns, dim))
 
@@ -128,6 +132,18 @@ class Part:
         clusters = np.zeros(self.slots.n_columns, self.clusters.dtype)
         clusters[self.slots.index[:, : len(self.clusters)]] = self.clusters
         return clusters
+
+    def twin(self) -> "Part":
+        """A part that shares these designs, but has its own mode and solver."""
+        other = copy.copy(self)
+        other.__dict__.pop("solver", None)
+        other.is_factored = False
+        return other
+
+    def set_observations(self, obs: Observations) -> None:
+        """Take this part's rows of another response, or of other weights."""
+        self.obs = obs.take(self.rows)
+        self.__dict__.pop("constant", None)
 
     def fixed_predictor(self, beta: Array) -> Array:
         """X beta + offset, for beta of shape (M, p)."""

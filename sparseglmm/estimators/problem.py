@@ -1,6 +1,8 @@
 """A model split into parts, over which functions are mapped on all threads."""
 
+import copy
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -9,6 +11,7 @@ from sparseglmm._threads import parallel_map
 from sparseglmm._types import Array
 from sparseglmm.estimators.model import Model
 from sparseglmm.estimators.part import Part
+from sparseglmm.families.base import Observations
 from sparseglmm.linalg.components import connected_components
 from sparseglmm.linalg.pattern import sort_by_key
 
@@ -29,6 +32,18 @@ class Problem:
         self.total_weight = model.observations.total_weight
         self.level_counts = [term.n_levels for term in model.terms]
         self.parts = parallel_map(lambda plan: Part(model, solver, *plan), _split(model))
+
+    def with_observations(self, obs: Observations) -> "Problem":
+        """A problem with the same designs and another response, safe to use on another thread."""
+        other = copy.copy(self)
+        other.parts = [part.twin() for part in self.parts]
+        other.set_observations(obs)
+        return other
+
+    def set_observations(self, obs: Observations) -> None:
+        """Change the response or the weights, keeping the modes and the solvers' analyses."""
+        self.model, self.total_weight = replace(self.model, observations=obs), obs.total_weight
+        self.map(Part.set_observations, obs)
 
     def map(self, function: Callable[..., Output], *arguments: Any) -> list[Output]:
         """`function(part, *arguments)` for every part."""

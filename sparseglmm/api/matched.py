@@ -1,0 +1,56 @@
+"""From a design to a conditional-logit model."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sparseglmm.api.build import build_model, read_design, within_sets
+from sparseglmm.api.request import Request
+from sparseglmm.design import Design, code_response
+from sparseglmm.errors import DataError, ModelError
+from sparseglmm.estimators.model import Model
+from sparseglmm.results.labels import Labels
+
+#: A per-row argument that is missing in the rows to drop, so that one mask drops them.
+_INFORMATIVE = "informative sets"
+
+
+def build(design: Design, request: Request) -> tuple[Model, Labels]:
+    """The model of the matched sets that have both a case and a control."""
+    if design.strata is None:
+        raise ModelError(
+            "The conditional_logit family needs the matched sets: add strata(set) to the formula."
+        )
+    if "freq_weights" in design.row_args:
+        raise ModelError(
+            "freq_weights= does not apply to the conditional_logit family. Repeat the rows, as "
+            "with data.loc[data.index.repeat(counts)]."
+        )
+    response, sets = code_response(design, "binary"), design.strata.codes
+    cases = np.bincount(sets, response.y)
+    informative = (cases > 0) & (cases < np.bincount(sets))
+    if not informative.any():
+        raise DataError(f"No level of '{design.strata.name}' has both a case and a control.")
+    if not informative.all():
+        marks = np.zeros(len(design.frame))
+        marks[design.rows[~informative[sets]]] = np.nan
+        request = replace(request, row_args={**request.row_args, _INFORMATIVE: marks})
+        model, labels = build(read_design(design.formula, design.frame, request), request)
+        note = f"Sets with no case or no control were dropped: {(~informative).sum():,}."
+        return model, replace(labels, notes=(*labels.notes, note))
+    _check_random_effects(design, sets)
+    model, labels = build_model(design, request, response, sets)
+    return model, replace(labels, notes=(f"Matched sets used: {len(cases):,}.",))
+
+
+def _check_random_effects(design: Design, sets: np.ndarray) -> None:
+    for term in design.random:
+        if within_sets(term.factor.codes[:, None], sets).any():
+            continue
+        for name, varies in zip(term.names, within_sets(term.values, sets).any(axis=0)):
+            if not varies:
+                raise ModelError(
+                    f"The random effect '{name}' for '{term.factor.name}' is constant within every "
+                    "matched set, so conditioning removes it. A random exposure effect is written "
+                    f"(0 + exposure | {term.factor.name})."
+                )

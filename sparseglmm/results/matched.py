@@ -1,0 +1,34 @@
+"""The matched sets of new data."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from sparseglmm.design import NewDesign, build_design, code_response
+from sparseglmm.design.formula import parse_formula
+from sparseglmm.errors import FormulaError
+from sparseglmm.families.base import Observations
+
+if TYPE_CHECKING:
+    from sparseglmm.results.fit import FitResult
+
+
+def new_sets(fit: "FitResult", new: NewDesign) -> Observations:
+    """Each set's cases as the new data give them, or else one case per set.
+
+    Without the strata column, all rows form one set.
+    """
+    sets = np.zeros(len(new.rows), np.int32) if new.strata is None else new.strata.codes
+    y = np.zeros(len(sets))
+    y[np.unique(sets, return_index=True)[1]] = 1.0
+    assert fit.formula is not None
+    rows = new.frame.iloc[new.rows]
+    try:
+        if not parse_formula(fit.formula).response[0].columns(rows):
+            return Observations(y, sets=sets)
+    except FormulaError:  # the response is not among the columns
+        return Observations(y, sets=sets)
+    design = build_design(f"{fit.formula.split('~', 1)[0]} ~ 1", rows)
+    if not design.n_dropped:
+        y = code_response(design, "binary").y
+    return Observations(y, sets=sets)
