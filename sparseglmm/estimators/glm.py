@@ -119,7 +119,7 @@ _STUCK = (
 
 def _unbounded_directions(problem: Problem, information: Array) -> Array:
     family, layout = problem.family, problem.layout
-    size = layout.alpha.stop if family.auxiliary_is_location else layout.beta.stop
+    size = layout.location.stop
     if not family.link.is_unitless or family.response_kind in ("real", "positive"):
         size = 0
     values, vectors = np.linalg.eigh(information[:size, :size])

@@ -67,11 +67,10 @@ def average_information(part: Part, state: State) -> Array:
     information, responses = conditional_curvature(part, state.derivatives, _variates(part, state))
     of_dispersion = information[layout.alpha, layout.alpha].copy()
     information -= absorb(part, state, responses)[1]
-    is_location = part.family.auxiliary_is_location
-    n_location = layout.alpha.stop if is_location else layout.beta.stop
+    n_location = layout.location.stop
     information[:n_location, n_location:] = information[n_location:, :n_location] = 0.0
     information[n_location:, n_location:] *= 0.5
-    if not is_location:
+    if not part.family.auxiliary_is_location:
         information[layout.alpha, layout.alpha] += 0.5 * of_dispersion
     return information
 

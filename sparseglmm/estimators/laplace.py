@@ -61,6 +61,7 @@ def contribution(
     correction, gradient = laplace_gradient(part, state)
     logdets = part.solver.logdet() - state.point.prior.logdet
     noise = 2 * tolerance + 1e-14 * (abs(state.value) + abs(part.constant) + abs(logdets))
+    noise += part.solver.logdet_error
     return state.value + correction + part.constant - 0.5 * logdets, noise, gradient
 
 

@@ -29,6 +29,8 @@ class Layout:
         n_auxiliary: int,
         structures: Sequence[Structure] = (),
         precisions: Sequence[LevelPrecision | None] = (),
+        *,
+        auxiliary_is_location: bool = False,
     ) -> None:
         self.beta_shape, self.structures, self.precisions = beta_shape, structures, precisions
         self.size = 0
@@ -38,6 +40,8 @@ class Layout:
         self.rho = [self._next(0 if Q is None else Q.n_parameters) for Q in precisions]
         #: beta and alpha together, and all that follows them.
         self.fixed, self.random = slice(0, self.alpha.stop), slice(self.alpha.stop, self.size)
+        #: The parameters that shift eta: beta, and thresholds.
+        self.location = self.fixed if auxiliary_is_location else self.beta
 
     def _next(self, count: int) -> slice:
         self.size += count

@@ -144,6 +144,7 @@ class Model:
             self.auxiliary.size,
             [term.structure for term in self.terms],
             [term.precision for term in self.terms],
+            auxiliary_is_location=self.family.auxiliary_is_location,
         )
 
     @cached_property

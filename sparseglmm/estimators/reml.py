@@ -38,15 +38,9 @@ def restriction(problem: Problem, parameters: Parameters) -> tuple[float, Array]
     return float(value), problem.sum(_gradient, parameters, root)
 
 
-def _n_location(part: Part) -> int:
-    return int(
-        part.layout.alpha.stop if part.family.auxiliary_is_location else part.layout.beta.stop
-    )
-
-
 def location_information(part: Part, parameters: Parameters) -> Array:
     """A part's share of C."""
-    state, size = last_state(part, parameters), _n_location(part)
+    state, size = last_state(part, parameters), part.layout.location.stop
     information, responses = conditional_curvature(part, state.derivatives)
     return information[:size, :size] - absorb(part, state, responses[:size])[1]
 

@@ -223,6 +223,16 @@ class Family(ABC):
             variance = (variance.T / obs.trials).T
         return np.nan_to_num((self.response(obs) - fitted) / np.sqrt(variance))
 
+    def pearson_squares(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Array:
+        """Each row's share of Pearson's statistic, without `obs.weights`."""
+        squares = self.pearson_residuals(obs, eta, auxiliary) ** 2
+        return squares if squares.ndim == 1 else squares.sum(axis=1)
+
+    def degrees_of_freedom(self, obs: Observations) -> float:
+        """The mean of Pearson's statistic at the true parameters."""
+        counted = np.ones(len(obs)) if obs.trials is None else obs.trials > 0
+        return float(obs.weighted(counted).sum()) * self.n_predictors
+
     def unit_deviance(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Array:
         """Twice each row's shortfall from its saturated log-likelihood, without weights."""
         return -2 * self.derivatives(obs, eta, auxiliary).loglik

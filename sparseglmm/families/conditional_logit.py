@@ -37,6 +37,17 @@ class ConditionalLogit(Family):
         probabilities[order] = _Derivatives(obs.take(order), eta[order]).probabilities
         return probabilities
 
+    def pearson_squares(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Array:
+        # Scaled so that a set with one case gives the multinomial statistic, on size - 1 df.
+        p = self.fitted(obs, eta, auxiliary)
+        cases, sizes = (np.bincount(obs.sets, w)[obs.sets] for w in (obs.y, None))  # type: ignore
+        share = np.where(cases == 1, 1 - p, np.where(cases == sizes - 1, p, 1 - 1 / sizes))
+        return super().pearson_squares(obs, eta, auxiliary) * share
+
+    def degrees_of_freedom(self, obs: Observations) -> float:
+        assert obs.sets is not None
+        return float(obs.weighted(1 - 1 / np.bincount(obs.sets)[obs.sets]).sum())
+
     def unit_deviance(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Array:
         order = _by_set(obs)
         deviance = np.empty(len(obs))

@@ -90,6 +90,9 @@ class Ordinal(Family):
     def response(self, obs: Observations) -> Array:
         return np.eye(len(self.auxiliary_names) + 1)[obs.y.astype(np.intp)]
 
+    def degrees_of_freedom(self, obs: Observations) -> float:
+        return obs.total_weight * len(self.auxiliary_names)
+
     def simulate(
         self, obs: Observations, eta: Array, auxiliary: Predictors, rng: np.random.Generator
     ) -> Array:

@@ -13,6 +13,9 @@ class Solver(ABC):
     #: True if a factorisation costs much more than a solve, so that an old one is worth reusing.
     is_costly = False
 
+    #: The standard error of `logdet`, for a solver that estimates it.
+    logdet_error = 0.0
+
     def __init__(self, pattern: Pattern) -> None:
         self.pattern = pattern
 

@@ -1,0 +1,200 @@
+"""What PQL and its relatives share: the estimating equations of a working linear mixed model.
+
+The equations are the Laplace gradient with the weights B held fixed. They are not the gradient of
+any function, since B moves between steps, so they are solved as a fixed point.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from sparseglmm._checks import check_choice
+from sparseglmm._types import Array
+from sparseglmm.errors import DataError, ModelError
+from sparseglmm.estimators import glm
+from sparseglmm.estimators.estimate import Estimate, Settings
+from sparseglmm.estimators.fixed_point import Equations, Step, boundary_curvature, solve
+from sparseglmm.estimators.information import absorb, conditional_curvature
+from sparseglmm.estimators.laplace import laplace_gradient
+from sparseglmm.estimators.layout import Parameters
+from sparseglmm.estimators.marginal import MarginalObjective, conditional_modes, last_state
+from sparseglmm.estimators.mode import find_mode
+from sparseglmm.estimators.model import Model
+from sparseglmm.estimators.optimise import Optimum
+from sparseglmm.estimators.part import Part
+from sparseglmm.estimators.problem import Problem
+from sparseglmm.estimators.reml import RestrictedObjective, restriction
+from sparseglmm.estimators.start import find_start
+from sparseglmm.estimators.variance_errors import variance_covariance
+from sparseglmm.families.base import Family
+from sparseglmm.linalg.dense import positive_inverse
+
+#: The working family of a part at some parameters, from the model's own family.
+Linearisation = Callable[[Family, Part, Parameters], Family]
+
+OPTIONS: dict[str, Any] = {"scale": None, "variance_se": "information"}
+
+
+def estimate(model: Model, settings: Settings, linearise: Linearisation, name: str) -> Estimate:
+    """Solve the equations of the working model that `linearise` gives."""
+    scale = _check_scale(model, settings.options["scale"])
+    kind = check_choice("variance_se", settings.options["variance_se"], ("information", "moment"))
+    problem = Problem(model, settings.solver)
+    if not model.terms:
+        if settings.options != OPTIONS:
+            raise ModelError("scale= and variance_se= need a random term; see sg.quasi.")
+        return glm.estimate(problem, settings)
+
+    equations = _WorkingEquations(problem, linearise, settings.reml, scale)
+    z, failure, n_iterations = solve(equations, equations.start, settings.max_iterations)
+    objective, size = equations.objective, model.layout.size
+    last = equations.step(z, 1e-14)
+    spread = np.full((size, size), np.inf) if last is None else last.inverse[:size, :size]
+    x = objective.snap(Optimum(z[:size], spread, failure, n_iterations)).x
+    equations.evaluate(np.concatenate([x, z[size:]]), 1e-16)
+    parameters = model.layout.unpack(x)
+    penalised, logdet = problem.sum(_joint_value, parameters)
+    extras = {"penalised_loglik": penalised, "logdet_random": logdet}
+    n_fixed = model.layout.location.stop
+    extras["logdet_fixed"] = (
+        n_fixed * math.log(2 * math.pi) - 2 * restriction(problem, parameters)[0]
+    )
+    modes, metric = conditional_modes(problem, x), objective.metric(x)
+
+    covariance = np.zeros((size, size))
+    covariance[:n_fixed, :n_fixed] = positive_inverse(metric[:n_fixed, :n_fixed])
+    covariance[n_fixed:, n_fixed:], note = variance_covariance(
+        objective, x, metric, kind, equations.data_df, has_scale=scale is None
+    )
+    notes = [note]
+    phi = math.exp(z[-1]) if scale is None else scale
+    if scale != 1:
+        notes.append(f"The scale was {'estimated' if scale is None else 'fixed'} at {phi:.4g}.")
+    return Estimate(
+        x=x,
+        covariance=covariance,
+        loglik=None,
+        description=f"{name}, {'REML' if settings.reml else 'ML'} variances",
+        failure=failure,
+        n_iterations=n_iterations,
+        unbounded=objective.start.unbounded,
+        dispersion=None if scale == 1 else phi,
+        notes=tuple(notes),
+        extras=extras,
+        **modes,
+    )
+
+
+def _check_scale(model: Model, scale: Any) -> float | None:
+    """The fixed scale, or None if it is to be estimated."""
+    if scale is None:
+        return 1.0
+    if "dispersion" in model.family.auxiliary_names:
+        raise ModelError(
+            f"scale= does not apply to the {model.family.name} family, which estimates its own "
+            "dispersion."
+        )
+    if isinstance(scale, str) and scale == "estimate":
+        return None
+    if isinstance(scale, bool) or not isinstance(scale, Real) or not 0 < float(scale) < math.inf:
+        raise ModelError(f'scale must be a positive number or "estimate", not {scale!r}.')
+    return float(scale)
+
+
+class _WorkingEquations(Equations):
+    """The unknowns are x, then log(phi) if a scale is estimated. phi divides the weights."""
+
+    def __init__(
+        self, problem: Problem, linearise: Linearisation, reml: bool, scale: float | None
+    ) -> None:
+        self._problem, self._reml, self._has_scale = problem, reml, scale is None
+        self._family, self._obs = problem.family, problem.model.observations
+        self.data_df = self._family.degrees_of_freedom(self._obs)
+        if scale not in (None, 1):
+            self._set_scale(scale)
+        start = find_start(problem)
+        contribution = partial(_contribution, self._family, linearise)
+        kind = RestrictedObjective if reml else MarginalObjective
+        self.objective = kind(problem, start, contribution)
+        x = self.objective.first_evaluation(start.x, 1e-2).x
+        self.start = np.append(x, 0.0) if self._has_scale else x
+
+    def _set_scale(self, phi: Any) -> None:
+        weights = self._obs.weighted(np.full(len(self._obs), 1 / phi))
+        self._problem.set_observations(replace(self._obs, weights=weights))
+
+    def evaluate(self, z: Array, tolerance: float) -> Array | None:
+        """The equations for x."""
+        if self._has_scale:
+            self._set_scale(math.exp(z[-1]))
+        found = self.objective.evaluate(z[: self._problem.layout.size], tolerance)
+        return None if found is None else found.gradient
+
+    def step(self, z: Array, tolerance: float) -> Step | None:
+        layout = self._problem.layout
+        if (score := self.evaluate(z, tolerance)) is None:
+            return None
+        x = z[: layout.size]
+        metric, limits = self.objective.metric(x), self.objective.step_limits(x)
+        floors = np.zeros(len(z))
+        for structure, own in zip(layout.structures, layout.theta):
+            metric[own, own] += boundary_curvature(structure, x[own], score[own])
+            floors[own] = 1e-8 * limits[own] * structure.vanishing()
+        if self._has_scale:
+            by_scale, information = self._scale_equation(layout.unpack(x))
+            score, limits = np.append(score, by_scale), np.append(limits, 1.5)
+            metric = np.pad(metric, (0, 1))
+            metric[-1, -1] = information
+        return Step(score, positive_inverse(metric), limits, floors)
+
+    def _scale_equation(self, parameters: Parameters) -> tuple[float, float]:
+        """Pearson's statistic against its residual degrees of freedom."""
+        pearson, fitted, schur, shrunk = self._problem.sum(_scale_sums, self._family, parameters)
+        df = self.data_df - fitted
+        if self._reml:
+            df -= len(schur) - np.sum(positive_inverse(schur) * shrunk)
+        if not pearson > 0 or df < 1e-3:
+            raise DataError(
+                "No residual degrees of freedom are left from which to estimate a scale."
+            )
+        return 0.5 * df * math.log(pearson / df), 0.5 * df
+
+
+def _contribution(
+    family: Family, linearise: Linearisation, part: Part, parameters: Parameters, tolerance: float
+) -> tuple[float, float, Array] | None:
+    part.family = linearise(family, part, parameters)
+    state = find_mode(part, part.at(parameters), tolerance)
+    if state is None:
+        return None
+    return state.value, 0.0, laplace_gradient(part, state, hold_weights=True)[1]
+
+
+def _joint_value(part: Part, parameters: Parameters) -> tuple[float, float]:
+    state = last_state(part, parameters)
+    return state.value + part.constant, part.solver.logdet() - state.point.prior.logdet
+
+
+def _scale_sums(
+    part: Part, family: Family, parameters: Parameters
+) -> tuple[float, float, Array, Array]:
+    """Pearson's statistic over phi, and the traces that give the degrees of freedom of the fit."""
+    state = last_state(part, parameters)
+    obs, point = part.obs, state.point
+    if family.is_glm:  # a marginal method's working residuals are not the conditional ones
+        weights = state.derivatives.times(np.ones((1, len(obs))))[0]
+        pearson = np.sum(state.derivatives.score**2 / np.where(weights > 0, weights, np.inf))
+    else:
+        pearson = obs.weighted(family.pearson_squares(obs, state.eta, point.auxiliary)).sum()
+    leverages = part.slots.times_symmetric(point.design, part.solver.selected_inverse())
+    fitted = np.vdot(state.derivatives.times(point.design), leverages)
+    size = part.layout.location.stop
+    information, responses = conditional_curvature(part, state.derivatives)
+    shifts, absorbed = absorb(part, state, responses[:size])
+    pulls = np.reshape([point.prior.times(shift) for shift in shifts], shifts.shape)
+    return pearson, fitted, information[:size, :size] - absorbed, shifts @ pulls.T

@@ -1,0 +1,21 @@
+"""Penalised quasi-likelihood: the model is linearised about the joint mode of beta and u."""
+
+from sparseglmm.estimators import linearised
+from sparseglmm.estimators.estimate import Estimate, Method, Settings
+from sparseglmm.estimators.layout import Parameters
+from sparseglmm.estimators.model import Model
+from sparseglmm.estimators.part import Part
+from sparseglmm.families.base import Family
+from sparseglmm.families.working import FisherWeights
+
+METHOD = Method(reml="all", options=linearised.OPTIONS)
+
+
+def estimate(model: Model, settings: Settings) -> Estimate:
+    """Fit by PQL, with ML or REML variance components."""
+    return linearised.estimate(model, settings, working_family, "penalised quasi-likelihood (PQL)")
+
+
+def working_family(family: Family, part: Part, parameters: Parameters) -> Family:
+    """The family itself, with expected weights where it has them."""
+    return FisherWeights(family) if family.is_glm and not family.is_quadratic else family
