@@ -99,7 +99,9 @@ def _fixed_covariances(
                 f"fix_variance names {group!r}, but the grouping factors are: {known}."
             )
         own = [position for position, name in enumerate(groups) if name == group]
-        matrix = _covariance_matrix(group, value, sum(dims[position] for position in own))
+        matrix = covariance_matrix(
+            f"fix_variance[{group!r}]", value, sum(dims[position] for position in own)
+        )
         bounds = np.cumsum([0, *(dims[position] for position in own)])
         blocks = [matrix[start:stop, start:stop] for start, stop in zip(bounds, bounds[1:])]
         blocks = [b if sources[k].correlated else np.diag(np.diag(b)) for k, b in zip(own, blocks)]
@@ -112,8 +114,8 @@ def _fixed_covariances(
     return fixed
 
 
-def _covariance_matrix(group: str, value: Any, dim: int) -> Array:
-    what = f"fix_variance[{group!r}]"
+def covariance_matrix(what: str, value: Any, dim: int) -> Array:
+    """A checked (dim, dim) covariance from a matrix or its diagonal."""
     try:
         matrix = np.atleast_1d(np.asarray(value, dtype=float))
     except (TypeError, ValueError):

@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from sparseglmm._types import Array
+from sparseglmm.estimators.layout import Layout
 
 
 @dataclass(frozen=True)
@@ -59,3 +60,15 @@ class Estimate:
     notes: tuple[str, ...] = ()
     #: Outputs that only this method has.
     extras: dict[str, Any] = field(default_factory=dict)
+
+
+def vanished_auxiliary(layout: Layout, covariance: Array) -> Array:
+    """Directions of x in which a dispersion or a zero inflation has run off towards its limit.
+
+    Their predictors are logs or logits, on which scale no real estimate is this uncertain.
+    """
+    own = slice(layout.location.stop, layout.alpha.stop)
+    values, vectors = np.linalg.eigh(np.nan_to_num(covariance[own, own]))
+    directions = np.zeros((int((values > 1e4).sum()), layout.size))
+    directions[:, own] = vectors[:, values > 1e4].T
+    return directions

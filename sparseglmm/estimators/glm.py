@@ -9,7 +9,7 @@ import numpy as np
 from sparseglmm._progress import advance
 from sparseglmm._types import Array
 from sparseglmm.errors import DataError
-from sparseglmm.estimators.estimate import Estimate, Settings
+from sparseglmm.estimators.estimate import Estimate, Settings, vanished_auxiliary
 from sparseglmm.estimators.information import conditional_curvature
 from sparseglmm.estimators.optimise import Evaluation, Objective, line_search
 from sparseglmm.estimators.part import Part
@@ -73,15 +73,16 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
                 loglik -= 0.5 * np.linalg.slogdet(expected * dispersion)[1]
         information = np.diag(np.diag(information))
         information[layout.beta, layout.beta] = expected
+    covariance = positive_inverse(information + fit.unbounded.T @ fit.unbounded)
     return Estimate(
         x=fit.x,
-        covariance=positive_inverse(information + fit.unbounded.T @ fit.unbounded),
+        covariance=covariance,
         loglik=loglik,
         description="REML" if settings.reml else "maximum likelihood",
         failure=fit.failure,
         n_iterations=fit.n_iterations,
         eta=problem.join_rows(problem.map(_predictor, fit.x)),
-        unbounded=fit.unbounded,
+        unbounded=np.vstack([fit.unbounded, vanished_auxiliary(layout, covariance)]),
         dispersion=dispersion,
         df=df,
     )

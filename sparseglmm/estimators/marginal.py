@@ -7,7 +7,7 @@ import numpy as np
 
 from sparseglmm._types import Array
 from sparseglmm.errors import DataError
-from sparseglmm.estimators.estimate import Estimate
+from sparseglmm.estimators.estimate import Estimate, vanished_auxiliary
 from sparseglmm.estimators.information import average_information
 from sparseglmm.estimators.layout import Parameters
 from sparseglmm.estimators.mode import State, factor_at, find_mode, state_at
@@ -92,6 +92,7 @@ class MarginalObjective(Objective):
         """The estimate at the end of a search, with the conditional modes there."""
         final = self.evaluate(optimum.x, 1e-12)
         edge = "the estimates lie on the edge of the range that the link allows"
+        vanished = vanished_auxiliary(self.problem.layout, optimum.covariance)
         return Estimate(
             x=optimum.x,
             covariance=optimum.covariance,
@@ -99,7 +100,7 @@ class MarginalObjective(Objective):
             description=description,
             failure=optimum.failure or (edge if final is None else None),
             n_iterations=optimum.n_iterations,
-            unbounded=self.start.unbounded,
+            unbounded=np.vstack([self.start.unbounded, vanished]),
             **conditional_modes(self.problem, optimum.x),
             **fields,
         )

@@ -73,6 +73,7 @@ class Part:
         self.n_predictors = model.family.n_predictors
         self.blocks: list[Block] = []
         self._solver_name = solver
+        self._constants: dict[type, float] = {}
         if clusters is not None:
             self.clusters = clusters
             self._lay_out(model, np.asarray(rows), levels)
@@ -121,10 +122,13 @@ class Part:
         """The solver for H."""
         return make_solver(self.slots.pattern, self._solver_name)
 
-    @cached_property
+    @property
     def constant(self) -> float:
         """The part of the log-likelihood that no parameter enters."""
-        return float(self.obs.weighted(self.family.constant(self.obs)).sum())
+        kind = type(self.family)  # a linearised method swaps the family
+        if kind not in self._constants:
+            self._constants[kind] = float(self.obs.weighted(self.family.constant(self.obs)).sum())
+        return self._constants[kind]
 
     @cached_property
     def column_clusters(self) -> Array:
@@ -143,7 +147,7 @@ class Part:
     def set_observations(self, obs: Observations) -> None:
         """Take this part's rows of another response, or of other weights."""
         self.obs = obs.take(self.rows)
-        self.__dict__.pop("constant", None)
+        self._constants = {}
 
     def fixed_predictor(self, beta: Array) -> Array:
         """X beta + offset, for beta of shape (M, p)."""

@@ -109,7 +109,7 @@ class CLogLog(Link):
         # Above the cap p is 1 to any precision, and the cube of the slope would overflow.
         eta = np.minimum(eta, 100.0)
         hazard = np.maximum(np.exp(eta), 1e-300)
-        ratio = hazard / np.expm1(hazard)
+        ratio = hazard * np.exp(-hazard) / -np.expm1(-hazard)
         d_ratio = ratio * (1 - hazard - ratio)
         dd_ratio = d_ratio * (1 - hazard - ratio) - ratio * (hazard + d_ratio)
         psi = hazard + (eta - np.log(hazard + ratio))

@@ -74,7 +74,7 @@ def dispersion(fit: "FitResult") -> float | pd.Series:
     position = fit.family.auxiliary_names.index("dispersion")
     phi = get_link(fit.family.dispersion_link).inverse(fit._predictors[1][position])
     if fit._model.auxiliary.designs[position].matrix is None:
-        return float(phi[0])
+        return 0.0 if fit.submodels["dispersion"]._values[0] == -np.inf else float(phi[0])
     return pd.Series(phi, index=fit._labels.index, name="dispersion")
 
 

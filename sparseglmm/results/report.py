@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 #: Below this many categorical responses per level, Laplace's variances are noticeably small.
 _SMALL_CLUSTER = 10
 _CATEGORICAL = ("binomial", "ordered", "nominal", "binary")
+#: What it means when the predictor of an extra parameter has run to minus infinity.
+_LIMITS = {"dispersion": "no overdispersion", "zero_inflation": "no extra zeros"}
 
 
 def fit_summary(fit: "FitResult", alpha: float) -> Summary:
@@ -33,8 +35,10 @@ def separation_note(fit: "FitResult") -> str | None:
     """Which coefficients are infinite, and why."""
     if not len(fit._estimate.unbounded):
         return None
-    tables = [fit, *fit.submodels.values()]
+    tables = [fit, *(own for name, own in fit.submodels.items() if name not in _LIMITS)]
     names = [name for table in tables for name in table._names[np.isinf(table._values)]]
+    if not names:
+        return None
     shown = ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
     return (
         f"Separation: no finite estimate exists for {shown}, because some rows can be fitted "
@@ -140,6 +144,13 @@ def _notes(fit: "FitResult") -> list[str]:
             f"Boundary (singular) fit for {', '.join(singular)}: a variance is zero or a "
             "correlation is 1 or -1. The standard errors of the coefficients remain valid."
         )
+    for name, own in fit.submodels.items():
+        if name in _LIMITS and np.isinf(own._values).any():
+            where = "" if len(own._values) == 1 else " in some rows, or another limit of its range"
+            notes.append(
+                f"Boundary fit: the data show {_LIMITS[name]}{where}. The standard errors of the "
+                "coefficients remain valid."
+            )
     pairs = list(zip(fit._labels.terms, fit._model.terms))
     if held := dict.fromkeys(
         labels.group for labels, term in pairs if not term.structure.n_parameters
