@@ -1,0 +1,55 @@
+"""A part's rows evaluated at several values of their random effects in one call."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from sparseglmm._types import Array
+from sparseglmm.families.base import Derivatives, Family, Observations, Predictors
+
+#: Small parts are repeated up to this many rows, which hides Python's overhead.
+_BATCH_ROWS = 20_000
+
+
+class Batch(NamedTuple):
+    """Log-likelihoods and scores of c copies of n rows."""
+
+    loglik: Array  #: (c, n)
+    #: (1 + m, M, c, n): the score in eta, then in each auxiliary predictor.
+    scores: Array
+    derivatives: Derivatives
+
+
+class Copies:
+    """Evaluates a family on at most `limit` copies of some observations, end to end."""
+
+    def __init__(self, family: Family, obs: Observations) -> None:
+        self._family, self._n_rows = family, len(obs)
+        self._repeated = {1: obs}
+        self.limit = max(1, _BATCH_ROWS // len(obs))
+
+    def batches(self, count: int) -> list[slice]:
+        """`count` values split into batches."""
+        return [slice(k, min(k + self.limit, count)) for k in range(0, count, self.limit)]
+
+    def evaluate(self, eta: Array, auxiliary: Predictors) -> Batch:
+        """The family at eta, (M, c, n)."""
+        count = eta.shape[1]
+        if count > 1:
+            auxiliary = [own if len(own) == 1 else np.tile(own, count) for own in auxiliary]
+        derivatives = self._family.evaluate(self._observations(count), eta.ravel(), auxiliary)
+        scores = derivatives.score[None]
+        if len(auxiliary):
+            scores = np.concatenate([scores, derivatives.auxiliary().score])
+        loglik = derivatives.loglik.reshape(count, -1)
+        return Batch(loglik, scores.reshape(-1, *eta.shape), derivatives)
+
+    def _observations(self, count: int) -> Observations:
+        if count not in self._repeated:
+            obs = self._repeated[1].take(np.tile(np.arange(self._n_rows), count))
+            if obs.sets is not None:
+                offsets = np.repeat(np.arange(count), self._n_rows) * (int(obs.sets.max()) + 1)
+                obs = replace(obs, sets=obs.sets + offsets)
+            self._repeated[count] = obs
+        return self._repeated[count]

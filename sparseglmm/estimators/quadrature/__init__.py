@@ -1,0 +1,1 @@
+"""Gauss-Hermite quadrature over nested random effects, adaptive or plain."""
