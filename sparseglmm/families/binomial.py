@@ -8,7 +8,7 @@ from sparseglmm._types import Array
 from sparseglmm._vecmath import exp, log1p
 from sparseglmm.families.base import Observations, Predictors
 from sparseglmm.families.links import PROBABILITY_LINKS
-from sparseglmm.families.rows import RowFamily
+from sparseglmm.families.rows import RowFamily, Tails
 
 
 class Binomial(RowFamily):
@@ -36,8 +36,7 @@ class Binomial(RowFamily):
         return -np.log1p(obs.trials) - special.betaln(obs.y + 1, obs.trials - obs.y + 1)
 
     def variance(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Array:
-        expansion = self.link.expand(self.scale, eta)
-        psi = eta if expansion is None else expansion[0]
+        psi = self.natural(eta)
         return special.expit(psi) * special.expit(-psi) / trials_of(obs)
 
     def start_mean(self, obs: Observations) -> Array:
@@ -50,6 +49,12 @@ class Binomial(RowFamily):
         saturated = special.rel_entr(obs.y, obs.trials)
         saturated += special.rel_entr(obs.trials - obs.y, obs.trials)
         return np.maximum(2 * (saturated - loglik), 0.0)
+
+    def tails(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Tails:
+        psi, y, failures = self.natural(eta), obs.y, trials_of(obs) - obs.y
+        below = np.where(y > 0, special.betainc(failures + 1, y, special.expit(-psi)), 0.0)
+        above = np.where(failures > 0, special.betainc(y + 1, failures, special.expit(psi)), 0.0)
+        return Tails(below, self.probability(obs, eta, auxiliary), above)
 
     def simulate(
         self, obs: Observations, eta: Array, auxiliary: Predictors, rng: np.random.Generator

@@ -15,7 +15,7 @@ from sparseglmm._vecmath import exp, log
 from sparseglmm.errors import DataError
 from sparseglmm.families.base import AuxiliaryDerivatives, Observations, Predictors
 from sparseglmm.families.links import POSITIVE_LINKS
-from sparseglmm.families.rows import RowFamily
+from sparseglmm.families.rows import RowFamily, Tails
 
 
 class DispersionFamily(RowFamily):
@@ -58,9 +58,10 @@ class DispersionFamily(RowFamily):
         return np.exp(self.log_phi(auxiliary)) * self.mean(eta) ** self.variance_power
 
     def unit_deviance(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Array:
-        expansion = self.link.expand(self.scale, eta)
-        table = self.unit_table(obs.y, eta if expansion is None else expansion[0])
-        return np.maximum(-2 * table[0], 0.0)
+        return np.maximum(-2 * self.unit_table(obs.y, self.natural(eta))[0], 0.0)
+
+    def deviance_scale(self, auxiliary: Predictors) -> Array:
+        return np.exp(self.log_phi(auxiliary))
 
     def start_mean(self, obs: Observations) -> Array:
         return obs.y
@@ -104,6 +105,10 @@ class Gaussian(DispersionFamily):
     def start_mean(self, obs: Observations) -> Array:
         return obs.y if self.is_quadratic else np.maximum(obs.y, 0.1 * np.abs(obs.y).mean())
 
+    def tails(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Tails:
+        z = self.pearson_residuals(obs, eta, auxiliary)
+        return Tails(special.ndtr(z), 0.0, special.ndtr(-z))
+
     def simulate(
         self, obs: Observations, eta: Array, auxiliary: Predictors, rng: np.random.Generator
     ) -> Array:
@@ -146,6 +151,11 @@ class Gamma(DispersionFamily):
     def constant(self, obs: Observations) -> Array:
         return -np.log(obs.y)
 
+    def tails(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Tails:
+        shape = np.exp(-self.log_phi(auxiliary))
+        scaled = shape * obs.y / self.mean(eta)
+        return Tails(special.gammainc(shape, scaled), 0.0, special.gammaincc(shape, scaled))
+
     def simulate(
         self, obs: Observations, eta: Array, auxiliary: Predictors, rng: np.random.Generator
     ) -> Array:
@@ -186,6 +196,12 @@ class InverseGaussian(DispersionFamily):
 
     def constant(self, obs: Observations) -> Array:
         return -1.5 * np.log(obs.y)
+
+    def tails(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Tails:
+        ratio, root = obs.y / self.mean(eta), np.sqrt(np.exp(-self.log_phi(auxiliary)) / obs.y)
+        z = root * (ratio - 1)
+        mirrored = 0.5 * special.erfcx(root * (ratio + 1) / np.sqrt(2)) * np.exp(-0.5 * z**2)
+        return Tails(special.ndtr(z) + mirrored, 0.0, np.maximum(special.ndtr(-z) - mirrored, 0.0))
 
     def simulate(
         self, obs: Observations, eta: Array, auxiliary: Predictors, rng: np.random.Generator

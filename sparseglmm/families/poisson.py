@@ -8,7 +8,7 @@ from sparseglmm._types import Array
 from sparseglmm._vecmath import exp
 from sparseglmm.families.base import Observations, Predictors
 from sparseglmm.families.links import POSITIVE_LINKS
-from sparseglmm.families.rows import RowFamily
+from sparseglmm.families.rows import RowFamily, Tails
 
 _LOG_FACTORIALS = special.gammaln(np.arange(1.0, 1025.0))
 
@@ -45,6 +45,12 @@ class Poisson(RowFamily):
 
     def unit_deviance(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Array:
         return np.maximum(2 * special.kl_div(obs.y, self.link.inverse(eta)), 0.0)
+
+    def tails(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Tails:
+        mean = self.mean(eta)
+        below = np.where(obs.y > 0, special.gammaincc(obs.y, mean), 0.0)
+        above = special.gammainc(obs.y + 1, mean)
+        return Tails(below, self.probability(obs, eta, auxiliary), above)
 
     def simulate(
         self, obs: Observations, eta: Array, auxiliary: Predictors, rng: np.random.Generator

@@ -2,12 +2,13 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from sparseglmm._jit import kernel
 from sparseglmm._types import Array
+from sparseglmm.errors import ModelError
 from sparseglmm.families.base import (
     AuxiliaryDerivatives,
     Derivatives,
@@ -38,6 +39,14 @@ class RowDerivatives(Derivatives):
         return self._auxiliary()
 
 
+class Tails(NamedTuple):
+    """The probabilities of a response below, at and above the observed one."""
+
+    below: Array
+    at: Array | float
+    above: Array
+
+
 class RowFamily(Family):
     """A distribution written on its natural scale psi; the link enters by the chain rule."""
 
@@ -60,6 +69,11 @@ class RowFamily(Family):
     @abstractmethod
     def start_mean(self, obs: Observations) -> Array:
         """The response per trial, moved inside the range of the mean."""
+
+    def natural(self, eta: Array) -> Array:
+        """psi at eta."""
+        expansion = self.link.expand(self.scale, eta)
+        return eta if expansion is None else expansion[0]
 
     def derivatives(self, obs: Observations, eta: Array, auxiliary: Predictors) -> RowDerivatives:
         expansion = self.link.expand(self.scale, eta)
@@ -84,6 +98,25 @@ class RowFamily(Family):
     def mean(self, eta: Array, auxiliary: Predictors = ()) -> Array:
         return self.link.inverse(eta)
 
+    def moments(self, obs: Observations, eta: Array, auxiliary: Predictors) -> tuple[Array, Array]:
+        """The exact mean and variance of each row's response per trial."""
+        return self.mean(eta, auxiliary), self.variance(obs, eta, auxiliary)
+
+    def probability(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Array:
+        """The probability, or the density, of each row's response."""
+        return np.exp(self.derivatives(obs, eta, auxiliary).loglik + self.constant(obs))
+
+    def tails(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Tails:
+        """Where each response lies in its distribution, accurately in both tails."""
+        raise ModelError(
+            f"Quantile residuals need a distribution, and the {self.name} family has none. "
+            'Use kind="deviance" or "pearson".'
+        )
+
+    def deviance_scale(self, auxiliary: Predictors) -> Array | float:
+        """The dispersion that `unit_deviance` leaves out."""
+        return 1.0
+
     def expected_information(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Array:
         """The working weights of iterative least squares, without `obs.weights`."""
         weights = self.link.inverse_slope(eta) ** 2 / self.variance(obs, eta, auxiliary)
@@ -92,8 +125,8 @@ class RowFamily(Family):
 
     def pearson_residuals(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Array:
         """Response minus mean, over its standard deviation, without `obs.weights`."""
-        difference = self.response(obs) - self.mean(eta, auxiliary)
-        residuals = difference / np.sqrt(self.variance(obs, eta, auxiliary))
+        mean, variance = self.moments(obs, eta, auxiliary)
+        residuals = (self.response(obs) - mean) / np.sqrt(variance)
         return np.where(np.isnan(residuals), 0.0, residuals)
 
 

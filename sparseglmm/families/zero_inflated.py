@@ -1,0 +1,113 @@
+"""Extra zeros on top of a count or binomial family.
+
+The last auxiliary predictor is the logit of an extra zero. Where y is zero, the log-likelihood is
+that of a two-part mixture, whose derivatives are cumulants of the part that y came from.
+"""
+
+import numpy as np
+from scipy import special
+
+from sparseglmm._types import Array
+from sparseglmm.errors import ModelError
+from sparseglmm.families.base import AuxiliaryDerivatives, Family, Observations, Predictors
+from sparseglmm.families.extended import VANISHED, ExtendedFamily
+from sparseglmm.families.rows import RowFamily, Tails
+
+
+class ZeroInflated(ExtendedFamily):
+    """With probability pi a zero, and otherwise a draw from `family`.
+
+    The linear predictor belongs to that draw, so the mean is (1 - pi) times its mean.
+    """
+
+    def __init__(self, family: Family) -> None:
+        if isinstance(family, ZeroInflated):
+            family = family.nominal
+        if not isinstance(family, RowFamily) or family.response_kind not in ("count", "binomial"):
+            raise ModelError(
+                f"zero_inflation= does not apply to the {family.name} family; it needs counts or "
+                "successes out of trials."
+            )
+        self.adopt(family, f"zero_inflated_{family.name}")
+        self.auxiliary_names = (*family.auxiliary_names, "zero_inflation")
+
+    def __repr__(self) -> str:
+        return f"ZeroInflated({self.nominal!r})"
+
+    def natural_derivatives(self, obs: Observations, psi: Array, auxiliary: Predictors) -> Array:
+        table = self.nominal.natural_derivatives(obs, psi, auxiliary[:-1])
+        logit, zeros = np.maximum(auxiliary[-1], VANISHED), np.flatnonzero(obs.y == 0)
+        own = logit if len(logit) == 1 else logit[zeros]
+        loglik, t, b, db = table.take(zeros, axis=1)
+        drawn, extra = _posterior(loglik - own)
+        spread = drawn * extra * t
+        table[0, zeros] = np.maximum(loglik, own) - np.log(np.maximum(drawn, extra))
+        table[1, zeros] = drawn * t
+        table[2, zeros] = drawn * b - spread * t
+        table[3, zeros] = drawn * db + 3 * spread * b - (extra - drawn) * spread * t * t
+        table[0] -= np.maximum(logit, 0) + np.log1p(np.exp(-np.abs(logit)))
+        return table
+
+    def natural_auxiliary(
+        self, obs: Observations, psi: Array, auxiliary: Predictors
+    ) -> AuxiliaryDerivatives:
+        loglik, t, b, _ = self.nominal.natural_derivatives(obs, psi, auxiliary[:-1])
+        logit, last = np.maximum(auxiliary[-1], VANISHED), len(auxiliary) - 1
+        drawn, extra = _posterior(np.where(obs.y == 0, loglik - logit, np.inf))
+        pi, rest = _posterior(logit)
+        spread = drawn * extra
+        # The changes of t and B with the log odds that the zero was drawn.
+        by_t, by_b = spread * t, spread * b - (extra - drawn) * spread * t * t
+        rows = [(extra - pi, -by_t, -by_b)]
+        information = {(last, last): pi * rest - spread}
+        if last:
+            inner = self.nominal.natural_auxiliary(obs, psi, auxiliary[:-1])
+            score, cross, slope = inner.score[0], inner.cross[0], inner.slope[0]
+            slope = drawn * slope + by_b * score - 2 * by_t * cross
+            rows.insert(0, (drawn * score, drawn * cross + by_t * score, slope))
+            information[0, 0] = drawn * inner.information[0, 0] - spread * score**2
+            information[1, 0] = spread * score
+        score, cross, slope = map(np.array, zip(*rows))
+        return AuxiliaryDerivatives(score, cross, slope, information)
+
+    def start_auxiliary(self, obs: Observations, eta: Array) -> Array:
+        share = np.clip(0.5 * np.average(obs.y == 0, weights=obs.weights), 0.02, 0.5)
+        return np.append(self.nominal.start_auxiliary(obs, eta), special.logit(share))
+
+    def mean(self, eta: Array, auxiliary: Predictors = ()) -> Array:
+        return special.expit(-auxiliary[-1]) * self.nominal.mean(eta, auxiliary[:-1])
+
+    def moments(self, obs: Observations, eta: Array, auxiliary: Predictors) -> tuple[Array, Array]:
+        mean, variance = self.nominal.moments(obs, eta, auxiliary[:-1])
+        pi, rest = _posterior(auxiliary[-1])
+        return rest * mean, rest * (variance + pi * mean**2)
+
+    def variance(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Array:
+        return self.moments(obs, eta, auxiliary)[1]
+
+    def expected_information(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Array:
+        return special.expit(-auxiliary[-1]) ** 2 * super().expected_information(
+            obs, eta, auxiliary
+        )
+
+    def unit_deviance(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Array:
+        at_zero = np.maximum(-2 * self.derivatives(obs, eta, auxiliary).loglik, 0.0)
+        return np.where(obs.y == 0, at_zero, self.nominal.unit_deviance(obs, eta, auxiliary[:-1]))
+
+    def tails(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Tails:
+        below, at, above = self.nominal.tails(obs, eta, auxiliary[:-1])
+        pi, rest = _posterior(auxiliary[-1])
+        return Tails(rest * below + pi * (obs.y > 0), rest * at + pi * (obs.y == 0), rest * above)
+
+    def simulate(
+        self, obs: Observations, eta: Array, auxiliary: Predictors, rng: np.random.Generator
+    ) -> Array:
+        drawn = self.nominal.simulate(obs, eta, auxiliary[:-1], rng)
+        return np.where(rng.random(len(drawn)) < special.expit(auxiliary[-1]), 0.0, drawn)
+
+
+def _posterior(log_odds: Array) -> tuple[Array, Array]:
+    """A probability and its complement, each accurate near zero."""
+    odds = np.exp(np.clip(log_odds, -700.0, 700.0))
+    complement = 1 / (1 + odds)
+    return odds * complement, complement
