@@ -9,17 +9,20 @@ from sparseglmm.estimators.model import Model
 from sparseglmm.results.fit import FitResult
 from sparseglmm.results.labels import Labels
 
-#: Methods with outputs of their own: name of the method, and of its class in results/<method>.
-_RESULT_CLASSES = {"npml": "NpmlResult", "mcmc": "McmcResult"}
+#: Methods and families with outputs of their own, and their classes in results/<name>.
+_RESULT_CLASSES = {"npml": "NpmlResult", "mcmc": "McmcResult", "cox": "CoxResult"}
 
 
 def fit_model(model: Model, labels: Labels, request: Request) -> FitResult:
     """Estimate, label, and warn of anything wrong with the estimates."""
     settings = request.settings(has_terms=bool(model.terms))
     kind = FitResult
-    if name := _RESULT_CLASSES.get(settings.method):
-        kind = getattr(import_module(f"sparseglmm.results.{settings.method}"), name)
-    result = kind(model, labels, settings, run(model, settings))
+    for key in (settings.method, model.family.name):
+        if name := _RESULT_CLASSES.get(key):
+            kind = getattr(import_module(f"sparseglmm.results.{key}"), name)
+    # Estimators have no labels, so options that use the user's names get positions in their place.
+    resolve = getattr(kind, "_resolve_names", lambda labels, settings: settings)
+    result = kind(model, labels, settings, run(model, resolve(labels, settings)))
     warn_about(result)
     return result
 

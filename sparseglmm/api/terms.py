@@ -51,6 +51,13 @@ def build_terms(
     fixed = _fixed_covariances(sources, dims, {} if fix_variance is None else fix_variance)
     terms = []
     for position, (source, dim) in enumerate(zip(sources, dims)):
+        if source.structure is not None and (position in fixed or source.structure.dim != dim):
+            group = source.labels.group
+            what = "fix_variance" if position in fixed else f"the {family.name} family"
+            raise ModelError(
+                f"A structure over the columns of a term does not combine with {what}. Write "
+                f'the term as (1 | {group}:time), with covariance={{"{group}:time": ...}}.'
+            )
         if position in fixed:
             structure: Structure = Fixed(fixed[position])
         else:

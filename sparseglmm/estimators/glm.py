@@ -56,9 +56,9 @@ class FixedObjective(Objective):
         return limits
 
 
-def estimate(problem: Problem, settings: Settings) -> Estimate:
+def estimate(problem: Problem, settings: Settings, start: Array | None = None) -> Estimate:
     """Fit a model that has no random term."""
-    fit, layout = maximise_fixed(problem, settings.max_iterations), problem.layout
+    fit, layout = maximise_fixed(problem, settings.max_iterations, start), problem.layout
     information, dispersion, df = fit.information, None, math.inf
     loglik, designs = fit.loglik, problem.model.auxiliary.designs
     if problem.family.is_glm and all(design.matrix is None for design in designs):

@@ -7,6 +7,7 @@ import numpy as np
 
 from sparseglmm._types import Array
 from sparseglmm.errors import DataError
+from sparseglmm.estimators.boundary import boundary_curvature
 from sparseglmm.estimators.estimate import Estimate, vanished_auxiliary
 from sparseglmm.estimators.information import average_information
 from sparseglmm.estimators.layout import Parameters
@@ -46,6 +47,18 @@ class MarginalObjective(Objective):
 
     def metric(self, x: Array) -> Array:
         return self.problem.sum(_metric, self.problem.layout.unpack(x)) + self._pinned
+
+    def search_metric(self, at: Evaluation) -> Array:
+        # Average information vanishes with a variance, which would send the step far past zero.
+        layout, metric = self.problem.layout, self.metric(at.x)
+        limits = self.step_limits(at.x)
+        for structure, own in zip(layout.structures, layout.theta):
+            metric[own, own] += boundary_curvature(structure, at.x[own], at.gradient[own])
+            metric[own, own] += np.diag(limits[own] ** -2.0)
+        for precision, own in zip(layout.precisions, layout.rho):
+            if precision is not None:
+                metric[own, own] += precision.boundary_curvature(at.x[own], at.gradient[own])
+        return metric
 
     def step_limits(self, x: Array) -> Array:
         limits = self.problem.layout.step_limits(x, self.start.deviations)

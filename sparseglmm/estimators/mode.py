@@ -30,20 +30,16 @@ def state_at(part: Part, point: Point, effects: Array, eta: Array | None = None)
     if eta is None:
         eta = part.slots.times(point.design, effects, point.fixed)
     derivatives = part.family.evaluate(part.obs, eta, point.auxiliary)
-    pull = point.prior.times(effects)
-    value = float(derivatives.loglik.sum() - 0.5 * (effects @ pull))
+    penalty, pull = part.penalty(point, effects)
+    value = float(derivatives.loglik.sum() - penalty)
     gradient = part.slots.transposed_times(point.design, derivatives.score)
     gradient -= pull
     return State(point, effects, eta, derivatives, value, gradient)
 
 
 def factor_at(part: Part, state: State, *, positive: bool = False) -> bool:
-    """Factor H = Lambda' Z' B Z Lambda + P, with B made positive if asked."""
-    derivatives, design = state.derivatives, state.point.design
-    weighted = derivatives.positive_times(design) if positive else derivatives.times(design)
-    values = part.slots.gram(design, weighted)
-    state.point.prior.add_to(values)
-    part.is_factored = part.solver.factor(values)
+    """Factor H at a state, as `Part.factor` does."""
+    part.is_factored = part.factor(state.point, state.effects, state.derivatives, positive=positive)
     return part.is_factored
 
 

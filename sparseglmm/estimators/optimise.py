@@ -19,6 +19,8 @@ _FLAT = 1e-6
 _SADDLE = 1e-3
 #: Quasi-Newton steps between measurements of the Hessian, on top of one per parameter.
 _PATIENCE = 20
+#: BFGS starts afresh once it has changed a variance by this factor.
+_DRIFT = 300.0
 
 
 class Evaluation(NamedTuple):
@@ -62,6 +64,10 @@ class Objective(ABC):
     def metric(self, x: Array) -> Array:
         """An approximate negative Hessian at the point that was evaluated last."""
 
+    def search_metric(self, at: Evaluation) -> Array:
+        """As `metric`, made safe to step by."""
+        return self.metric(at.x)
+
     def step_limits(self, x: Array) -> Array:
         """How far each parameter may move in one step."""
         return np.full(len(x), np.inf)
@@ -103,7 +109,8 @@ def maximise(
     """
     current = start
     if inverse is None:
-        inverse = positive_inverse(objective.metric(current.x))
+        inverse = positive_inverse(objective.search_metric(current))
+    anchor = inverse
     next_measurement, stalled = _PATIENCE + len(current.x), False
     for iteration in range(max_iterations + 1):
         step = inverse @ current.gradient
@@ -119,6 +126,7 @@ def maximise(
             if measurement is None:
                 return Optimum(current.x, np.full_like(inverse, np.nan), _ON_EDGE, iteration)
             current, inverse, escape = measurement
+            anchor = inverse
             step = inverse @ current.gradient
             decrement = float(step @ current.gradient)
             if escape is None and decrement < (1e-5 if stalled else 0.0) + 100 * target:
@@ -134,10 +142,10 @@ def maximise(
         if trial is None:
             next_measurement = iteration
             continue
-        if length < 1 and decrement > 1:  # far away, old curvature says little about the new
-            inverse = positive_inverse(objective.metric(trial.x))
-        else:
-            inverse = _bfgs(inverse, trial.x - current.x, current.gradient - trial.gradient)
+        inverse = _bfgs(inverse, trial.x - current.x, current.gradient - trial.gradient)
+        # Far from the maximum, old curvature says little about the new.
+        if (length < 1 and decrement > 1) or _has_drifted(inverse, anchor):
+            anchor = inverse = positive_inverse(objective.search_metric(trial))
         current = trial
         advance(f"log-likelihood {current.value:,.3f}")
     raise AssertionError("the last iteration returns")
@@ -154,6 +162,11 @@ def _distance(decrement: float) -> str:
 def _resolution(x: Array, inverse: Array) -> float:
     """The rounding error of x, in standard errors."""
     return _EPSILON * float(np.max(np.abs(x) / np.sqrt(np.diag(inverse)), initial=1.0))
+
+
+def _has_drifted(inverse: Array, anchor: Array) -> bool:
+    ratios = inverse.diagonal() / anchor.diagonal()
+    return not (ratios.min() > 1 / _DRIFT and ratios.max() < _DRIFT)
 
 
 def _bfgs(inverse: Array, step: Array, change: Array) -> Array:

@@ -16,7 +16,7 @@ from sparseglmm._types import Array
 from sparseglmm.estimators.layout import Parameters
 from sparseglmm.estimators.model import Model
 from sparseglmm.estimators.prior import Prior, Related
-from sparseglmm.families.base import Observations
+from sparseglmm.families.base import Derivatives, Observations
 from sparseglmm.linalg.choice import make_solver
 from sparseglmm.linalg.slots import Slots, gather_blocks
 from sparseglmm.linalg.solver import Solver
@@ -178,6 +178,25 @@ class Part:
         auxiliary = self.auxiliary.predictors(parameters.alpha)
         fixed = self.fixed_predictor(parameters.beta)
         return Point(parameters, fixed, auxiliary, design, self._prior[1])
+
+    def penalty(self, point: Point, effects: Array) -> tuple[float, Array]:
+        """Minus the log-density of v without its constant, and the gradient of that."""
+        pull = point.prior.times(effects)
+        return 0.5 * float(effects @ pull), pull
+
+    def add_penalty_curvature(self, values: Array, point: Point, effects: Array) -> None:
+        """Add the Hessian of `penalty` to a matrix on H's pattern."""
+        point.prior.add_to(values)
+
+    def factor(
+        self, point: Point, effects: Array, derivatives: Derivatives, *, positive: bool = False
+    ) -> bool:
+        """Factor H = Lambda' Z' B Z Lambda + P, with B made positive if asked."""
+        design = point.design
+        weighted = derivatives.positive_times(design) if positive else derivatives.times(design)
+        values = self.slots.gram(design, weighted)
+        self.add_penalty_curvature(values, point, effects)
+        return self.solver.factor(values)
 
     def design_gradient(self, parameters: Parameters, by_slot: Array) -> Array:
         """A gradient in x from the gradient in the slot values of Z Lambda."""

@@ -27,11 +27,13 @@ class Problem:
     Estimators reach the data only through `map`, with functions defined at module level.
     """
 
-    def __init__(self, model: Model, solver: str = "auto") -> None:
+    def __init__(self, model: Model, solver: str = "auto", parts: Sequence[Part] = ()) -> None:
         self.model, self.family, self.layout = model, model.family, model.layout
         self.total_weight = model.observations.total_weight
         self.level_counts = [term.n_levels for term in model.terms]
-        self.parts = parallel_map(lambda plan: Part(model, solver, *plan), _split(model))
+        self.parts = list(parts) or parallel_map(
+            lambda plan: Part(model, solver, *plan), _split(model)
+        )
 
     def with_observations(self, obs: Observations) -> "Problem":
         """A problem with the same designs and another response, safe to use on another thread."""

@@ -39,10 +39,11 @@ def find_start(problem: Problem) -> Start:
         typical = np.sqrt(np.where(with_data, variances, 1.0))
         if problem.family.link.is_unitless and problem.family.response_kind != "real":
             typical = np.minimum(typical, _LARGEST_UNITLESS)
+        if (precision := layout.precisions[term]) is not None:
+            typical = typical / np.sqrt(precision.typical_variance)
+            x[layout.rho[term]] = precision.start()
         deviations.append(typical)
         x[layout.theta[term]] = layout.structures[term].start(typical)
-        if (precision := layout.precisions[term]) is not None:
-            x[layout.rho[term]] = precision.start()
     unbounded = np.pad(fixed.unbounded, [(0, 0), (0, layout.size - len(fixed.x))])
     return Start(x, deviations, unbounded)
 

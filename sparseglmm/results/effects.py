@@ -79,6 +79,9 @@ def correlation_parameters(fit: "FitResult") -> dict[str, tuple[float, float]]:
             named = {} if owner is None else owner.named_parameters(estimate.x[own])
             for name, (value, slope) in named.items():
                 error = np.sqrt(slope @ estimate.covariance[own, own] @ slope)
+                # With no variance the correlation is arbitrary, and at a limit it has no error.
+                value = value if term_covariance(fit, position)[0].any() else np.nan
+                error = error if error and not np.isnan(value) else np.nan
                 found[f"{labels.group}: {name}"] = value, float(error)
     return found
 

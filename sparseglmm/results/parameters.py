@@ -41,8 +41,8 @@ def mapped(estimate: Estimate, matrix: Array, x: Array | None = None) -> tuple[A
     return values, 0.5 * (covariance + covariance.T)
 
 
-def submodels(fit: "FitResult") -> dict[str, Coefficients]:
-    """The extra parameters, grouped by the argument that models them."""
+def auxiliary_entries(fit: "FitResult") -> list[tuple[str, str]]:
+    """The submodel and the name of each row of `Model.auxiliary_map`."""
     family, categories = fit.family, fit._labels.response.categories or ()
     entries = []
     for j, (argument, columns) in enumerate(zip(family.auxiliary_names, fit._labels.auxiliary)):
@@ -54,6 +54,12 @@ def submodels(fit: "FitResult") -> dict[str, Coefficients]:
             entries.append(
                 ("thresholds", cut) if name == "Intercept" else (argument, f"{cut}:{name}")
             )
+    return entries
+
+
+def submodels(fit: "FitResult") -> dict[str, Coefficients]:
+    """The extra parameters, grouped by the argument that models them."""
+    entries = auxiliary_entries(fit)
     groups = {}
     for key in dict.fromkeys(key for key, _ in entries):
         rows = [row for row, entry in enumerate(entries) if entry[0] == key]

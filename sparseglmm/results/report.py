@@ -159,7 +159,11 @@ def _notes(fit: "FitResult") -> list[str]:
     if fit.method == "laplace" and fit.family.response_kind in _CATEGORICAL:
         obs = fit._model.observations
         n_responses = obs.total_weight if obs.trials is None else obs.weighted(obs.trials).sum()
-        small = [own.group for own, _ in pairs if n_responses < _SMALL_CLUSTER * len(own.levels)]
+        small = [
+            own.group
+            for own, term in pairs
+            if term.precision is None and n_responses < _SMALL_CLUSTER * len(own.levels)
+        ]
         if small:
             notes.append(
                 f"The clusters of {', '.join(dict.fromkeys(small))} are small, and with a "
