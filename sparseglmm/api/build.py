@@ -102,6 +102,7 @@ def assemble(
     if obs.y.ndim == 2 and family.response_kind == "nominal":
         obs = replace(obs, trials=obs.y.sum(axis=1))
     used = _informative_rows(obs)
+    family.check_observations(obs)
     whitening = _whiten(fixed, used, centred=not family.has_intercept, where="the formula")
     auxiliary, auxiliary_columns = _auxiliary(family, side, whitening, used)
     terms = build_terms(sources, family, obs, request.fix_variance)

@@ -88,8 +88,13 @@ def estimate(problem: Problem, settings: Settings, start: Array | None = None) -
     )
 
 
-def maximise_fixed(problem: Problem, max_iterations: int, start: Array | None = None) -> FixedFit:
-    """Maximise over beta and alpha, from `start` or from the response."""
+def maximise_fixed(
+    problem: Problem, max_iterations: int, start: Array | None = None, *, rough: bool = False
+) -> FixedFit:
+    """Maximise over beta and alpha, from `start` or from the response.
+
+    A `rough` search, for starting values, stops as soon as it is clear that a maximum is near.
+    """
     objective = FixedObjective(problem)
     current = None if start is None else objective.evaluate(start)
     current = current or _first_evaluation(problem, objective)
@@ -101,6 +106,10 @@ def maximise_fixed(problem: Problem, max_iterations: int, start: Array | None = 
         if decrement < 1e-13 or previous <= decrement < 1e-6:
             failure = None
             break
+        if rough and _is_last_large_step(problem, step):
+            return FixedFit(
+                current.x + step, math.nan, information, information[:0], None, iteration
+            )
         trial = line_search(objective, current, step, 0.0)[0]
         if trial is None:
             failure = None if decrement < 1e-6 else _STUCK
@@ -116,6 +125,20 @@ _STUCK = (
     "no step improved the log-likelihood; the maximum may lie on the edge of the range that the "
     "link allows"
 )
+
+
+def _is_last_large_step(problem: Problem, step: Array) -> bool:
+    """Under separation, every Newton step moves some logit or log mean by about 1."""
+    if problem.family.link.name not in ("logit", "log") or np.abs(step).max(initial=0) > 0.1:
+        return False
+    return max(problem.map(_largest_change, step)) < 0.4
+
+
+def _largest_change(part: Part, step: Array) -> float:
+    layout = part.layout
+    changes = [step[layout.beta].reshape(layout.beta_shape) @ part.X]
+    changes += part.auxiliary.predictors(step[layout.alpha])
+    return max(max(change.max(), -change.min()) for change in changes)
 
 
 def _unbounded_directions(problem: Problem, information: Array) -> Array:

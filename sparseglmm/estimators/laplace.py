@@ -123,24 +123,34 @@ def row_scores(part: Part, x: Array, settings: Settings) -> Array:
 
     Without random terms, those of a unit do. Levels must be independent.
     """
+    if not part.blocks:
+        derivatives = part.family.evaluate(part.obs, *glm.fixed_predictors(part, x))
+        by_auxiliary = derivatives.auxiliary_score() if part.auxiliary.size else None
+        return share_out(part, None, derivatives.score, None, by_auxiliary)
+    parameters = part.layout.unpack(x)
+    state = find_mode(part, part.at(parameters), 1e-16)
+    assert state is not None, "x was a fitted value"
+    return share_out(part, parameters, *row_gradients(part, state)[:3])
+
+
+def share_out(
+    part: Part,
+    parameters: Parameters | None,
+    by_eta: Array,
+    by_slot: Array | None,
+    by_auxiliary: Array | None,
+) -> Array:
+    """(parameters, n) shares of the gradient, from per-row ones as in `RowGradients`."""
     layout, n_rows = part.layout, len(part.obs)
     scores = np.zeros((layout.size, n_rows))
-    if part.blocks:
-        parameters = layout.unpack(x)
-        state = find_mode(part, part.at(parameters), 1e-16)
-        assert state is not None, "x was a fitted value"
-        by_eta, by_slot, by_auxiliary, *_ = row_gradients(part, state)
+    scores[layout.beta] = (by_eta.reshape(-1, 1, n_rows) * part.X).reshape(-1, n_rows)
+    if by_auxiliary is not None:
+        scores[layout.alpha] = part.auxiliary.per_row(by_auxiliary)
+    if parameters is not None and by_slot is not None:
         for block in part.blocks:
             slopes = parameters.factor_derivatives[block.term]
             pair = block.of_slots(part.z), block.of_slots(by_slot)
             shares = np.einsum("kab,wan,wbn->kn", slopes, *pair)
             shares = shares.reshape(len(slopes), part.n_predictors, n_rows)
             scores[layout.theta[block.term]] = -shares.sum(axis=1)
-    else:
-        derivatives = part.family.evaluate(part.obs, *glm.fixed_predictors(part, x))
-        by_eta = derivatives.score
-        by_auxiliary = derivatives.auxiliary().score if part.auxiliary.size else None
-    scores[layout.beta] = (by_eta.reshape(-1, 1, n_rows) * part.X).reshape(-1, n_rows)
-    if by_auxiliary is not None:
-        scores[layout.alpha] = part.auxiliary.per_row(by_auxiliary)
     return scores

@@ -12,7 +12,7 @@ from sparseglmm.estimators.estimate import Estimate, vanished_auxiliary
 from sparseglmm.estimators.information import average_information
 from sparseglmm.estimators.layout import Parameters
 from sparseglmm.estimators.mode import State, factor_at, find_mode, state_at
-from sparseglmm.estimators.optimise import Evaluation, Objective, Optimum, maximise
+from sparseglmm.estimators.optimise import ON_EDGE, Evaluation, Objective, Optimum, maximise
 from sparseglmm.estimators.part import Part
 from sparseglmm.estimators.problem import Problem
 from sparseglmm.estimators.start import Start
@@ -104,14 +104,13 @@ class MarginalObjective(Objective):
     def estimate(self, optimum: Optimum, description: str, **fields: Any) -> Estimate:
         """The estimate at the end of a search, with the conditional modes there."""
         final = self.evaluate(optimum.x, 1e-12)
-        edge = "the estimates lie on the edge of the range that the link allows"
         vanished = vanished_auxiliary(self.problem.layout, optimum.covariance)
         return Estimate(
             x=optimum.x,
             covariance=optimum.covariance,
             loglik=np.nan if final is None else final.value,
             description=description,
-            failure=optimum.failure or (edge if final is None else None),
+            failure=optimum.failure or (ON_EDGE if final is None else None),
             n_iterations=optimum.n_iterations,
             unbounded=np.vstack([self.start.unbounded, vanished]),
             **conditional_modes(self.problem, optimum.x),
@@ -138,12 +137,17 @@ def conditional_modes(problem: Problem, x: Array) -> dict[str, Any]:
 def last_state(part: Part, parameters: Parameters) -> State:
     """The state at the mode that the part found last, which must be for these parameters."""
     point = part.at(parameters)
-    state = None if part.is_factored else find_mode(part, point, 1e-12)
-    if state is None:
-        state = state_at(part, point, part.mode)
-    if not part.is_factored:
-        factor_at(part, state, positive=True)
-    return state
+    if part.is_factored:
+        return state_at(part, point, part.mode)
+    if (state := find_mode(part, point, 1e-12)) is not None:
+        return state
+    # The search has failed and will say so; any valid state lets it report where it stopped.
+    for effects in (part.mode, np.zeros_like(part.mode)):
+        state = state_at(part, point, effects)
+        if factor_at(part, state, positive=True):
+            part.mode = effects
+            return state
+    raise DataError(f"The model cannot be fitted to these data: {ON_EDGE}.")
 
 
 def _metric(part: Part, parameters: Parameters) -> Array:

@@ -50,6 +50,12 @@ def find_mode(part: Part, point: Point, tolerance: float) -> State | None:
     follows even the smallest change in the parameters. Stops when the Newton decrement is below
     `tolerance`.
     """
+    state = _find_mode(part, point, tolerance)
+    part.is_factored = state is not None  # after a failure the factor belongs to no mode
+    return state
+
+
+def _find_mode(part: Part, point: Point, tolerance: float) -> State | None:
     state = state_at(part, point, part.mode)
     if not math.isfinite(state.value):
         state = state_at(part, point, np.zeros_like(part.mode))

@@ -29,6 +29,12 @@ class RandomTerm:
     #: The sampling weight of each level, given its parent. Only quadrature can use them.
     level_weights: Array | None = None
 
+    @cached_property
+    def one_per_row(self) -> bool:
+        """Whether every row belongs to exactly one level."""
+        indptr = self.Z.indptr
+        return bool(indptr[-1] == len(indptr) - 1 and (indptr[1:] > indptr[:-1]).all())
+
     @property
     def n_levels(self) -> int:
         """The number of levels, with or without data."""

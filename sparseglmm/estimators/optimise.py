@@ -124,7 +124,7 @@ def maximise(
         if measured:
             measurement = _measure_hessian(objective, current, inverse)
             if measurement is None:
-                return Optimum(current.x, np.full_like(inverse, np.nan), _ON_EDGE, iteration)
+                return Optimum(current.x, np.full_like(inverse, np.nan), ON_EDGE, iteration)
             current, inverse, escape = measurement
             anchor = inverse
             step = inverse @ current.gradient
@@ -151,7 +151,10 @@ def maximise(
     raise AssertionError("the last iteration returns")
 
 
-_ON_EDGE = "the estimates lie on the edge of the range that the link allows"
+ON_EDGE = (
+    "the likelihood has no smooth maximum here: a mean lies on the edge of the range that the link "
+    "allows, or the model can fit the data exactly"
+)
 _STALLED = "no step improved the log-likelihood"
 
 

@@ -89,7 +89,7 @@ class Part:
             term, own = model.terms[position], levels[position]
             renumber = np.zeros(term.n_levels, np.int32)
             renumber[own] = np.arange(len(own))
-            codes, z = gather_blocks(term.Z, rows, unit_starts, renumber)
+            codes, z = gather_blocks(term.Z, rows, unit_starts, renumber, term.one_per_row)
             dim = term.structure.dim
             slots = slice(n_slots, n_slots + len(codes) * dim)
             columns = slice(n_columns, n_columns + max(len(own), 1) * dim)

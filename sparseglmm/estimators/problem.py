@@ -17,8 +17,8 @@ from sparseglmm.linalg.pattern import sort_by_key
 
 Output = TypeVar("Output")
 
-#: Large enough to hide Python's overhead, small enough for the processor's cache.
-PART_ROWS = 50_000
+#: Large enough that threads seldom meet on the GIL, small enough for the processor's cache.
+PART_ROWS = 100_000
 
 
 class Problem:
@@ -27,12 +27,18 @@ class Problem:
     Estimators reach the data only through `map`, with functions defined at module level.
     """
 
-    def __init__(self, model: Model, solver: str = "auto", parts: Sequence[Part] = ()) -> None:
+    def __init__(
+        self,
+        model: Model,
+        solver: str = "auto",
+        parts: Sequence[Part] = (),
+        make_part: Callable[..., Part] = Part,
+    ) -> None:
         self.model, self.family, self.layout = model, model.family, model.layout
         self.total_weight = model.observations.total_weight
         self.level_counts = [term.n_levels for term in model.terms]
         self.parts = list(parts) or parallel_map(
-            lambda plan: Part(model, solver, *plan), _split(model)
+            lambda plan: make_part(model, solver, *plan), _split(model)
         )
 
     def with_observations(self, obs: Observations) -> "Problem":
@@ -91,7 +97,7 @@ def _split(model: Model) -> list[tuple[Any, ...]]:
     """The rows, levels and cluster numbers of each part."""
     n_rows, sets = len(model.observations), model.observations.sets
     # An even count keeps two cores equally busy.
-    n_parts = 1 if n_rows < PART_ROWS // 2 else 2 * -(-n_rows // (2 * PART_ROWS))
+    n_parts = 1 if n_rows < PART_ROWS // 4 else 2 * -(-n_rows // (2 * PART_ROWS))
     by_set = None if sets is None else sort_by_key(sets, int(sets.max()) + 1)[0]
     if not model.terms:
         if sets is not None:

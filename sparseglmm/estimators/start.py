@@ -28,7 +28,7 @@ def find_start(problem: Problem) -> Start:
 
     A level's score total T and information I satisfy E(T^2) = I + variance * I^2.
     """
-    layout, fixed = problem.layout, maximise_fixed(problem, 100)
+    layout, fixed = problem.layout, maximise_fixed(problem, 100, rough=True)
     x, deviations = np.zeros(layout.size), []
     x[layout.fixed] = fixed.x
     for term, (scores, information, squares) in enumerate(problem.sum(_total_moments, x)):

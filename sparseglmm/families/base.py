@@ -95,6 +95,10 @@ class Derivatives(ABC):
         """Derivatives in the auxiliary predictors; only one-row units can have them."""
         raise NotImplementedError
 
+    def auxiliary_score(self) -> Array:
+        """dl/da alone, (m, n); a family overrides it where that is much cheaper."""
+        return self.auxiliary().score
+
 
 class _Weighted(Derivatives):
     def __init__(self, plain: Derivatives, weights: Array) -> None:
@@ -112,6 +116,9 @@ class _Weighted(Derivatives):
 
     def slope(self, left: Array, right: Array) -> Array:
         return self._plain.slope(left, right) * self._long
+
+    def auxiliary_score(self) -> Array:
+        return self._plain.auxiliary_score() * self._weights
 
     def auxiliary(self) -> AuxiliaryDerivatives:
         score, cross, slope, information = self._plain.auxiliary()
@@ -187,6 +194,9 @@ class Family(ABC):
     @abstractmethod
     def derivatives(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Derivatives:
         """The log-likelihood and its derivatives, without `obs.weights`."""
+
+    def check_observations(self, obs: Observations) -> None:  # noqa: B027
+        """Raise if these responses cannot identify the family's parameters."""
 
     def constant(self, obs: Observations) -> Array:
         """The part of each row's log-likelihood that no parameter enters."""

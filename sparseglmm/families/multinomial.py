@@ -88,28 +88,31 @@ class _Derivatives(Derivatives):
     def __init__(self, obs: Observations, others: Array, eta: Array) -> None:
         self._trials, self._p, score = _trials(obs), np.empty_like(eta), np.empty_like(eta)
         self.loglik, shift, total = np.zeros((3, eta.shape[1]))
-        counts = np.ascontiguousarray(obs.y.T[others])
-        _softmax(counts, self._trials, eta, shift, total, self.loglik, self._p, score)
+        _softmax(obs.y, others, self._trials, eta, shift, total, self.loglik, self._p, score)
         self.score = score.ravel()
 
     def _by_category(self, vectors: Array) -> Array:
         return np.ascontiguousarray(vectors).reshape(len(vectors), *self._p.shape)
 
     def times(self, vectors: Array) -> Array:
-        out, mean = np.empty(vectors.shape), np.empty(len(self._trials))
+        out, mean = np.empty(vectors.shape), np.empty(_TILE)
         _covariance(self._p, self._trials, self._by_category(vectors), mean, self._by_category(out))
         return out
 
     def slope(self, left: Array, right: Array) -> Array:
-        out, work = np.zeros_like(self._p), np.empty((3, len(self._trials)))
-        pair = self._by_category(left), self._by_category(right)
-        _third_cumulant(self._p, self._trials, *pair, *work, out)
+        out, pair = np.zeros_like(self._p), (self._by_category(left), self._by_category(right))
+        _third_cumulant(self._p, self._trials, *pair, *np.empty((3, _TILE)), out)
         return out.ravel()
+
+
+#: Rows are taken this many at a time, so that the passes over the categories stay in cache.
+_TILE = 512
 
 
 @kernel
 def _softmax(
-    counts: Array,
+    y: Array,
+    others: Array,
     trials: Array,
     eta: Array,
     shift: Array,
@@ -118,38 +121,46 @@ def _softmax(
     p: Array,
     score: Array,
 ) -> None:
-    n_logits, n_rows = eta.shape
-    for k in range(n_logits):
+    n_rows = len(trials)
+    for k in range(len(eta)):
+        logits, counts, column = eta[k], score[k], y[:, others[k]]
         for i in range(n_rows):
-            shift[i] = eta[k, i] if eta[k, i] > shift[i] else shift[i]
-            loglik[i] += counts[k, i] * eta[k, i]
+            counts[i] = column[i]
+        for i in range(n_rows):
+            shift[i] = logits[i] if logits[i] > shift[i] else shift[i]
+            loglik[i] += counts[i] * logits[i]
     for i in range(n_rows):
         total[i] = exp(-shift[i])
-    for k in range(n_logits):
+    for k in range(len(eta)):
+        logits, own = eta[k], p[k]
         for i in range(n_rows):
-            p[k, i] = exp(eta[k, i] - shift[i])
-            total[i] += p[k, i]
+            own[i] = exp(logits[i] - shift[i])
+            total[i] += own[i]
     for i in range(n_rows):
         loglik[i] -= trials[i] * (shift[i] + log(total[i]))
         total[i] = 1.0 / total[i]
-    for k in range(n_logits):
+    for k in range(len(eta)):
+        own, counts = p[k], score[k]
         for i in range(n_rows):
-            p[k, i] *= total[i]
-            score[k, i] = counts[k, i] - trials[i] * p[k, i]
+            own[i] *= total[i]
+            counts[i] -= trials[i] * own[i]
 
 
 @kernel
 def _covariance(p: Array, trials: Array, vectors: Array, mean: Array, out: Array) -> None:
-    n_logits, n_rows = p.shape
-    for j in range(len(vectors)):
-        for i in range(n_rows):
-            mean[i] = p[0, i] * vectors[j, 0, i]
-        for k in range(1, n_logits):
-            for i in range(n_rows):
-                mean[i] += p[k, i] * vectors[j, k, i]
-        for k in range(n_logits):
-            for i in range(n_rows):
-                out[j, k, i] = trials[i] * p[k, i] * (vectors[j, k, i] - mean[i])
+    for start in range(0, len(trials), _TILE):
+        rows = slice(start, start + _TILE)
+        m = trials[rows]
+        for j in range(len(vectors)):
+            mean[:] = 0.0
+            for k in range(len(p)):
+                own, vector = p[k, rows], vectors[j, k, rows]
+                for i in range(len(m)):
+                    mean[i] += own[i] * vector[i]
+            for k in range(len(p)):
+                own, vector, target = p[k, rows], vectors[j, k, rows], out[j, k, rows]
+                for i in range(len(m)):
+                    target[i] = m[i] * own[i] * (vector[i] - mean[i])
 
 
 @kernel
@@ -158,22 +169,25 @@ def _third_cumulant(
     trials: Array,
     left: Array,
     right: Array,
-    mean_left: Array,
-    mean_right: Array,
-    mean_product: Array,
+    mean_a: Array,
+    mean_b: Array,
+    mean_ab: Array,
     out: Array,
 ) -> None:
-    n_logits, n_rows = p.shape
-    for j in range(len(left)):
-        for i in range(n_rows):
-            mean_left[i] = mean_right[i] = mean_product[i] = 0.0
-        for k in range(n_logits):
-            for i in range(n_rows):
-                mean_left[i] += p[k, i] * left[j, k, i]
-                mean_right[i] += p[k, i] * right[j, k, i]
-                mean_product[i] += p[k, i] * left[j, k, i] * right[j, k, i]
-        for k in range(n_logits):
-            for i in range(n_rows):
-                product = (left[j, k, i] - mean_left[i]) * (right[j, k, i] - mean_right[i])
-                covariance = mean_product[i] - mean_left[i] * mean_right[i]
-                out[k, i] += trials[i] * p[k, i] * (product - covariance)
+    for start in range(0, len(trials), _TILE):
+        rows = slice(start, start + _TILE)
+        m = trials[rows]
+        for j in range(len(left)):
+            mean_a[:] = mean_b[:] = mean_ab[:] = 0.0
+            for k in range(len(p)):
+                own, a, b = p[k, rows], left[j, k, rows], right[j, k, rows]
+                for i in range(len(m)):
+                    mean_a[i] += own[i] * a[i]
+                    mean_b[i] += own[i] * b[i]
+                    mean_ab[i] += own[i] * a[i] * b[i]
+            for k in range(len(p)):
+                own, a, b, target = p[k, rows], left[j, k, rows], right[j, k, rows], out[k, rows]
+                for i in range(len(m)):
+                    covariance = mean_ab[i] - mean_a[i] * mean_b[i]
+                    product = (a[i] - mean_a[i]) * (b[i] - mean_b[i])
+                    target[i] += m[i] * own[i] * (product - covariance)

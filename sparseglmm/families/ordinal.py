@@ -61,15 +61,7 @@ class Ordinal(Family):
         _in_eta(edges, *table[1:])
         if not (thresholds[1:] > thresholds[:-1]).all():
             table[0] = -np.inf
-
-        def by_threshold() -> AuxiliaryDerivatives:
-            out = np.zeros((5, len(thresholds), n_rows))
-            _in_thresholds(obs.y, edges, out)
-            information = {(j, j): own for j, own in enumerate(out[3])}
-            information.update({(j, j - 1): out[4, j] for j in range(1, len(thresholds))})
-            return AuxiliaryDerivatives(out[0], out[1], out[2], information)
-
-        return RowDerivatives(table, by_threshold)
+        return _Derivatives(table, obs.y, edges, len(thresholds))
 
     def start_auxiliary(self, obs: Observations, eta: Array) -> Array:
         n_categories = len(self.auxiliary_names) + 1
@@ -98,6 +90,24 @@ class Ordinal(Family):
     ) -> Array:
         cumulative = self.link.inverse(np.array(auxiliary) - eta)
         return (rng.random(len(eta)) > cumulative).sum(axis=0).astype(float)
+
+
+class _Derivatives(RowDerivatives):
+    def __init__(self, table: Array, y: Array, edges: Array, n_thresholds: int) -> None:
+        self.loglik, self.score, self.information, self.third = table
+        self._y, self._edges, self._n_thresholds = y, edges, n_thresholds
+
+    def auxiliary_score(self) -> Array:
+        out = np.zeros((1, self._n_thresholds, len(self._y)))
+        _in_thresholds(self._y, self._edges, out)
+        return out[0]
+
+    def auxiliary(self) -> AuxiliaryDerivatives:
+        out = np.zeros((5, self._n_thresholds, len(self._y)))
+        _in_thresholds(self._y, self._edges, out)
+        information = {(j, j): own for j, own in enumerate(out[3])}
+        information.update({(j, j - 1): out[4, j] for j in range(1, self._n_thresholds)})
+        return AuxiliaryDerivatives(out[0], out[1], out[2], information)
 
 
 @kernel
@@ -162,7 +172,7 @@ def _in_eta(edges: Array, t: Array, b: Array, db: Array) -> None:
 
 @kernel
 def _in_thresholds(y: Array, edges: Array, out: Array) -> None:
-    """Fill the score, cross, slope, and the diagonal and subdiagonal of the information."""
+    """Fill the score; with room, also cross, slope, and two diagonals of the information."""
     for i in range(len(y)):
         first = edges[0, 0, i] + edges[0, 1, i]
         second = edges[0, 0, i] * edges[1, 0, i] + edges[0, 1, i] * edges[1, 1, i]
@@ -171,6 +181,8 @@ def _in_thresholds(y: Array, edges: Array, out: Array) -> None:
             if 0 <= j < out.shape[1]:
                 ratio, slope, bend = edges[0, side, i], edges[1, side, i], edges[2, side, i]
                 out[0, j, i] = ratio
+                if len(out) == 1:
+                    continue
                 out[1, j, i] = ratio * (first - slope)
                 out[2, j, i] = ratio * (2.0 * first * (slope - first) - bend + second)
                 out[3, j, i] = ratio * (ratio - slope)

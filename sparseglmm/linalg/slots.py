@@ -72,13 +72,17 @@ class Slots:
 
 
 def gather_blocks(
-    Z: sparse.bsr_array, rows: Array, unit_starts: Array | None, renumber: Array
+    Z: sparse.bsr_array, rows: Array, unit_starts: Array | None, renumber: Array, one_per_row: bool
 ) -> tuple[Array, Array]:
     """Lay out some rows of a matrix of 1 x d blocks, so that a unit's rows share their slots.
 
-    Returns the renumbered block columns, (w, rows), and their values, (w, d, rows).
+    `one_per_row` promises that every row has exactly one block. Returns the renumbered block columns,
+    (w, rows), and their values, (w, d, rows).
     """
     data = Z.data[:, 0, :]
+    if unit_starts is None and one_per_row:
+        columns = renumber.take(Z.indices.take(rows)).astype(np.uint32)
+        return columns[None], np.ascontiguousarray(data.take(rows, axis=0).T)[None]
     starts = np.arange(len(rows) + 1) if unit_starts is None else unit_starts
     slot_of = np.full(int(renumber.max(initial=0)) + 1, -1)
     width = 1
