@@ -1,7 +1,8 @@
 """Warm refits of a model to new responses, and seeded replicates on all threads."""
 
+import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -16,22 +17,34 @@ from sparseglmm.estimators.estimate import Estimate, Settings
 from sparseglmm.estimators.marginal import MarginalObjective
 from sparseglmm.estimators.model import Model
 from sparseglmm.estimators.optimise import Optimum
+from sparseglmm.estimators.part import Part
 from sparseglmm.estimators.problem import Problem
 from sparseglmm.estimators.start import find_start
 from sparseglmm.families.base import Observations
 
+Item = TypeVar("Item")
 Output = TypeVar("Output")
 
 #: An extra parameter with a larger standard error has run to the end of its range.
-_ADRIFT = 5.0
+ADRIFT = 5.0
+#: Smaller fits spend their time in the interpreter, where threads only take turns.
+_FEWEST_THREADED_ROWS = 10_000
 
 
 class Refit(NamedTuple):
     """The parameters of a refit, and nothing that costs more to find."""
 
+    #: As `reported_parameters` gives them.
     x: Array
-    dispersion: float | None
     failure: str | None
+
+
+def reported_parameters(model: Model, estimate: Estimate) -> Array:
+    """x, with a moment estimate of the dispersion in place of the likelihood's."""
+    x = estimate.x.copy()
+    if estimate.dispersion is not None and "dispersion" in model.family.auxiliary_names:
+        x[model.layout.alpha.start] = math.log(estimate.dispersion)
+    return x
 
 
 def settled(settings: Settings, estimate: Estimate) -> Settings:
@@ -51,7 +64,7 @@ def is_interior(model: Model, estimate: Estimate) -> bool:
     layout = model.layout
     factors = zip(layout.structures, layout.unpack(estimate.x).factors)
     is_singular = any(s.n_parameters and np.linalg.matrix_rank(f) < s.dim for s, f in factors)
-    is_adrift = not (np.diag(estimate.covariance)[layout.alpha] < _ADRIFT**2).all()
+    is_adrift = not (np.diag(estimate.covariance)[layout.alpha] < ADRIFT**2).all()
     return not (is_singular or is_adrift) and bool(np.isfinite(estimate.covariance).all())
 
 
@@ -70,6 +83,8 @@ class Refitter:
             return
         self._problem = Problem(model, settings.solver)
         self._start = None
+        is_usable = is_interior(model, estimate) and not len(estimate.unbounded)
+        self._fixed_start = estimate.x if is_usable else None
         if is_interior(model, estimate) and model.terms:
             self._start = find_start(self._problem)._replace(
                 x=estimate.x, unbounded=estimate.unbounded.reshape(-1, len(estimate.x))
@@ -81,16 +96,16 @@ class Refitter:
         """The parameters that fit `obs`."""
         if self._make_objective is None or not self._model.terms:
             estimate = self.estimate(obs)
-            return Refit(estimate.x, estimate.dispersion, estimate.failure)
+            return Refit(reported_parameters(self._model, estimate), estimate.failure)
         optimum = self._search(obs)[1]
-        return Refit(optimum.x, None, optimum.failure)
+        return Refit(optimum.x, optimum.failure)
 
     def estimate(self, obs: Observations) -> Estimate:
         """The whole fit to `obs`. In a mixed model its covariance is only approximate."""
         if self._make_objective is None:
             return methods.run(replace(self._model, observations=obs), self._settings)
         if not self._model.terms:
-            return glm.estimate(self._problem_for(obs), self._settings)
+            return glm.estimate(self._problem_for(obs), self._settings, self._fixed_start)
         objective, optimum = self._search(obs)
         return objective.estimate(optimum, self._from.description, extras=self._from.extras)
 
@@ -100,6 +115,8 @@ class Refitter:
         else:
             self._local.problem = self._problem.with_observations(obs)
         problem: Problem = self._local.problem
+        if self._model.terms:
+            problem.map(_forget_mode)
         return problem
 
     def _search(self, obs: Observations) -> tuple[MarginalObjective, Optimum]:
@@ -114,6 +131,11 @@ class Refitter:
         return objective, objective.maximise(limit, measure=False)
 
 
+def _forget_mode(part: Part) -> None:
+    """Keep a refit from depending on which one its thread did before."""
+    part.mode, part.is_factored = np.zeros_like(part.mode), False
+
+
 def generators(seed: Any, count: int) -> list[np.random.Generator]:
     """Independent streams, of which the first k do not depend on `count`."""
     try:
@@ -126,8 +148,20 @@ def generators(seed: Any, count: int) -> list[np.random.Generator]:
     return [np.random.default_rng(stream) for stream in streams]
 
 
+def map_refits(
+    function: Callable[[Item], Output], items: Sequence[Item], model: Model
+) -> list[Output]:
+    """Apply a function that refits `model`, on several threads where that is faster."""
+    if len(model.observations) < _FEWEST_THREADED_ROWS:
+        return [function(item) for item in items]
+    return parallel_map(function, items)
+
+
 def replicate(
-    function: Callable[[np.random.Generator], Output], count: int, seed: Any
+    function: Callable[[np.random.Generator], Output],
+    count: int,
+    seed: Any,
+    model: Model | None = None,
 ) -> list[Output]:
     """`function(rng)` for `count` streams on all threads, one step of the progress bar each."""
     lock = threading.Lock()
@@ -139,4 +173,5 @@ def replicate(
             advance()
         return output
 
-    return parallel_map(run, generators(seed, count))
+    streams = generators(seed, count)
+    return parallel_map(run, streams) if model is None else map_refits(run, streams, model)

@@ -5,6 +5,12 @@ from typing import Any
 
 #: The module of each plot. Imports wait for first use.
 _HOMES = {
+    "forest": "estimates",
+    "profile": "estimates",
+    "sensitivity": "estimates",
+    "predicted": "predictions",
+    "caterpillar": "effects",
+    "effects_qq": "effects",
     "half_normal": "diagnostics",
     "residuals": "diagnostics",
 }

@@ -3,6 +3,10 @@
 from typing import Any
 
 from sparseglmm.errors import ModelError
+from sparseglmm.results.fit import FitResult
+
+#: The style of reference lines.
+GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.9, "linestyle": "--", "zorder": 1}
 
 
 def get_axes(ax: Any = None, *, height: float | None = None) -> Any:
@@ -26,3 +30,10 @@ def get_axes(ax: Any = None, *, height: float | None = None) -> Any:
 def plain(text: Any) -> str:
     """A label that matplotlib shows as written, and never reads as mathematics."""
     return str(text).replace("$", r"\$")
+
+
+def require_fit(fit: Any, plot: str) -> FitResult:
+    """Return the argument if it is a fitted model."""
+    if not isinstance(fit, FitResult):
+        raise ModelError(f"The {plot} plot takes a fitted model, not {type(fit).__name__}.")
+    return fit

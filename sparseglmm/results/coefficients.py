@@ -1,14 +1,18 @@
 """Named estimates with a covariance matrix: what every result with coefficients shares."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sparseglmm._checks import check_alpha
+from sparseglmm._checks import check_alpha, check_flag
+from sparseglmm._threads import computing
 from sparseglmm._types import Array
+from sparseglmm.errors import ModelError
+from sparseglmm.inference.linear import Linear
 from sparseglmm.inference.wald import critical_values, two_sided_pvalues
+from sparseglmm.results.hypothesis import TestResult
 from sparseglmm.results.summary import Summary
 
 
@@ -99,19 +103,62 @@ class Coefficients:
         """
         table = pd.concat([self.params, self.bse, self.tvalues, self.pvalues], axis=1)
         table[["conf_low", "conf_high"]] = self.conf_int(alpha).to_numpy()
-        if exponentiate:
+        if check_flag("exponentiate", exponentiate):
             with np.errstate(over="ignore", invalid="ignore"):
                 for column in ("estimate", "conf_low", "conf_high"):
                     table[column] = np.exp(table[column])
             table["std_error"] *= table["estimate"]
         return table.rename_axis("term")
 
+    def wald_test(self, hypothesis: Any, value: Any = None) -> TestResult:
+        """Test linear restrictions on the estimates together, with this result's covariance.
+
+        Parameters
+        ----------
+        hypothesis : str, list of str or array_like
+            Text such as ``"x = 0, 2 * a - b = 1"`` or ``"a = b = c"``, with names as in `params`,
+            or a matrix L with one column per estimate, for ``L @ params = value``.
+        value : float or array_like, optional
+            The right side for a matrix; by default zero.
+
+        Returns
+        -------
+        TestResult
+            Chi-squared, or F where the result's own tests use t.
+        """
+        from sparseglmm.results import restrictions
+
+        with computing():
+            return restrictions.wald_test(self, hypothesis, value)
+
+    def _linear(self) -> Linear:
+        """The estimates as linear functions of parameters of like size."""
+        is_finite = np.isfinite(self._values)
+        scale = np.where(is_finite & (self._errors > 0), self._errors, 1.0)
+        x, covariance = np.where(is_finite, self._values, 0.0) / scale, self._covariance
+        matrix, unbounded = np.diag(scale), np.eye(len(x))[~is_finite]
+        return Linear(
+            matrix,
+            x,
+            covariance / np.outer(scale, scale),
+            unbounded,
+            lambda rows: self._joint_df(rows / scale),
+        )
+
+    def _joint_df(self, weights: Array) -> float:
+        """The degrees of freedom of some combinations of the estimates: the fewest involved."""
+        if np.ndim(self._df) == 0:
+            return float(self._df)
+        shares = np.nan_to_num(np.abs(weights) * self._errors)
+        involved = (shares > 1e-6 * shares.max(axis=1, keepdims=True)).any(axis=0)
+        return float(np.min(np.asarray(self._df)[involved] if involved.any() else self._df))
+
     def _table(self, alpha: float) -> pd.DataFrame:
         """`tidy` with the headings of a printed summary."""
         letter = "z" if np.all(np.isinf(self._df)) else "t"
         low, high = f"[{100 * alpha / 2:g}%", f"{100 - 100 * alpha / 2:g}%]"
         headings = ["Estimate", "Std. error", letter, f"P>|{letter}|", low, high]
-        return self.tidy(alpha).set_axis(headings, axis=1).rename_axis(None)
+        return self.tidy(alpha).iloc[:, :6].set_axis(headings, axis=1).rename_axis(None)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """A report to print, with 1 - `alpha` confidence limits."""
@@ -122,3 +169,13 @@ class Coefficients:
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+def named_results(results: Any) -> dict[str, Coefficients]:
+    """Several results by name, from a dict or a list of them."""
+    if isinstance(results, list | tuple):
+        results = {f"({number})": own for number, own in enumerate(results, start=1)}
+    values = results.values() if isinstance(results, Mapping) else ()
+    if not values or not all(isinstance(own, Coefficients) for own in values):
+        raise ModelError("Give a list or a dict of one or more results with coefficients.")
+    return dict(results)

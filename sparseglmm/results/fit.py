@@ -12,15 +12,16 @@ from sparseglmm._types import Array
 from sparseglmm.errors import ModelError, SparseGLMMWarning, warn
 from sparseglmm.estimators.estimate import Estimate, Settings
 from sparseglmm.estimators.model import Model
-from sparseglmm.estimators.refit import Refitter
+from sparseglmm.estimators.refit import Refitter, reported_parameters
 from sparseglmm.families.base import Family, Observations, Predictors
-from sparseglmm.results import effects, parameters, prediction, report, residuals, simulation
+from sparseglmm.results import effects, parameters, report, residuals
+from sparseglmm.results.after_fit import AfterFit
 from sparseglmm.results.coefficients import Coefficients
 from sparseglmm.results.labels import Labels
 from sparseglmm.results.summary import Summary
 
 
-class FitResult(Coefficients):
+class FitResult(AfterFit):
     """A fitted model, as `fit` and `fit_arrays` return it.
 
     It cannot be changed. It can be pickled, with its data, for the same version of sparseglmm.
@@ -184,37 +185,6 @@ class FitResult(Coefficients):
         """The mean of each row given the random effects; a probability for each category."""
         return self.predict()
 
-    def predict(
-        self,
-        data: Any = None,
-        *,
-        scale: str = "response",
-        effects: str = "conditional",
-        offset: Any = None,
-        Z: Any = None,
-    ) -> pd.Series | pd.DataFrame:
-        """Predict the mean of new rows, or of the fitted ones.
-
-        Parameters
-        ----------
-        data : DataFrame or dict of arrays, optional
-            For a fit from arrays, the new X. A row with a missing value gives NaN.
-        scale : {"response", "link"}
-        effects : {"conditional", "zero"}
-            Use each group's conditional mode (zero for a new group), or set all effects to zero.
-        offset : str or array_like, optional
-            Needed if the model was fitted with an array as offset.
-        Z : sparse matrix, or list or dict of them, optional
-            For a fit from arrays, the new rows of Z.
-
-        Returns
-        -------
-        pandas.Series or pandas.DataFrame
-            Indexed like the data; one column per category or logit where there are several.
-        """
-        with computing():
-            return prediction.predict(self, data, scale, effects, offset, Z)
-
     def residuals(self, kind: str = "response", *, seed: Any = None) -> pd.Series | pd.DataFrame:
         """Residuals given the random effects.
 
@@ -246,27 +216,6 @@ class FitResult(Coefficients):
         with computing():
             return influence.cooks_distance(self)
 
-    def simulate(self, n: int = 1, *, effects: str = "new", seed: Any = None) -> pd.DataFrame:
-        """Draw responses from the fitted model, for the fitted rows.
-
-        Parameters
-        ----------
-        n : int
-            The number of draws.
-        effects : {"new", "fitted"}
-            Draw new random effects each time, or hold them at their conditional modes.
-        seed : int or numpy.random.Generator, optional
-
-        Returns
-        -------
-        pandas.DataFrame
-            One column per draw, indexed like the data: binomial successes, labels where the
-            response had labels, and a column per draw and category for ``cbind`` counts. A row
-            with `freq_weights` appears that many times, each with a draw of its own.
-        """
-        with computing():
-            return simulation.simulate(self, n, effects, seed)
-
     def summary(self, alpha: float = 0.05) -> Summary:
         """A report to print, with 1 - `alpha` confidence limits."""
         with computing():
@@ -277,10 +226,7 @@ class FitResult(Coefficients):
     @cached_property
     def _x(self) -> Array:
         """The parameter vector, with the reported dispersion in it."""
-        x, layout = self._estimate.x.copy(), self._model.layout
-        if self._estimate.dispersion is not None and "dispersion" in self.family.auxiliary_names:
-            x[layout.alpha.start] = math.log(self._estimate.dispersion)
-        return x
+        return reported_parameters(self._model, self._estimate)
 
     @property
     def _predictors(self) -> tuple[Array, list[Array]]:

@@ -54,6 +54,22 @@ class Rows:
                 target += Z @ share.ravel()
         return eta.ravel()
 
+    def effect_covariances(self, x: Array, *, new_groups_only: bool = False) -> Array:
+        """The (n, M, M) covariance of each row's Z u over the population of groups."""
+        model, size = self.model, self.model.family.n_predictors
+        total = np.zeros((len(self.X), size, size))
+        for position, (term, Z) in enumerate(zip(model.terms, self.Z)):
+            G = term.structure.covariance(x[model.layout.theta[position]], term.scaling)[0]
+            if self.slopes is None:
+                if not new_groups_only:  # the columns of the user's Z are single effects
+                    total += np.multiply.outer(Z.multiply(Z) @ np.ones(Z.shape[1]), G)
+                continue
+            z = self.slopes[position]
+            z = z - Z.data[:, 0] if new_groups_only else z
+            blocks = (z @ G.reshape(size, z.shape[1], -1)).reshape(size, len(z), size, z.shape[1])
+            total += np.einsum("anbj,nj->nab", blocks, z)
+        return total
+
     def auxiliary_predictors(self, x: Array) -> list[Array]:
         """The auxiliary predictors that go with `fixed_predictor`."""
         alpha = self.model.auxiliary_map @ x
@@ -80,9 +96,18 @@ def fitted_rows(fit: "FitResult") -> Rows:
 
 
 def new_rows(
-    fit: "FitResult", data: Any, offset: Any = None, Z: Any = None, *, groups: bool = True
+    fit: "FitResult",
+    data: Any,
+    offset: Any = None,
+    Z: Any = None,
+    *,
+    groups: bool = True,
+    sets: bool = True,
 ) -> Rows:
-    """New data in the fitted coding. Without `groups`, the grouping columns are not needed."""
+    """New data in the fitted coding. Without `groups`, the grouping columns are not needed.
+
+    Without `sets`, matched sets are not worked out.
+    """
     design = fit._labels.design
     if data is None:
         raise ModelError("offset= and Z= describe new rows, so they need data as well.")
@@ -100,7 +125,7 @@ def new_rows(
         for term, fitted in zip(new.random, fit._model.terms)
     ]
     obs = Observations(np.zeros(len(new.rows)))
-    if fit.family.response_kind == "binary":
+    if sets and fit.family.response_kind == "binary":
         from sparseglmm.results.matched import new_sets
 
         obs = new_sets(fit, new)

@@ -2,6 +2,10 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from sparseglmm._types import Array
+from sparseglmm.design import Design
 from sparseglmm.errors import ModelError
 
 if TYPE_CHECKING:
@@ -27,6 +31,16 @@ def refuse_survey(fit: "FitResult", what: str) -> None:
         )
 
 
+def require_model_based(fit: "FitResult", what: str) -> None:
+    """Raise if `what` would pass for robust or design-based inference, and is neither."""
+    refuse_survey(fit, what)
+    if covariance_kind(fit) == "robust":
+        raise ModelError(
+            f"{what} takes the model as true, which this fit's robust standard errors do not. "
+            "Use Wald intervals, or a fit by sg.fit with model-based standard errors."
+        )
+
+
 def require_likelihood(fit: "FitResult", what: str, advice: str) -> None:
     """Raise unless the fit maximised a true likelihood."""
     refuse_survey(fit, what)
@@ -43,3 +57,21 @@ def require_normal_effects(fit: "FitResult", what: str, advice: str) -> None:
             f"{what} assumes that they are normal, but those of this fit by "
             f"method={fit.method!r} are {name}. {advice}"
         )
+
+
+def require_formula(fit: "FitResult", what: str) -> Design:
+    """The design of a fit from a formula."""
+    if fit._labels.design is None:
+        raise ModelError(f"{what} needs the variables of a formula; this fit came from arrays.")
+    return fit._labels.design
+
+
+def population_weights(fit: "FitResult") -> Array:
+    """How many individuals each fitted row stands for: its weight times its trials."""
+    obs, design = fit._model.observations, fit._labels.design
+    weights = fit._estimate.extras.get("row_weights", obs.weights)
+    weights = np.ones(len(obs)) if weights is None else weights
+    assert design is None or len(weights) == len(design.rows)
+    if fit.family.response_kind == "nominal":
+        return weights * obs.y.sum(axis=1)
+    return weights if obs.trials is None else weights * obs.trials

@@ -1,0 +1,114 @@
+"""The random effects given the data: how their modes move, and the variance of Z u."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from sparseglmm._types import Array
+from sparseglmm.errors import ModelError
+from sparseglmm.estimators.estimate import Estimate, Settings
+from sparseglmm.estimators.layout import Parameters
+from sparseglmm.estimators.mode import State, find_mode
+from sparseglmm.estimators.model import Model
+from sparseglmm.estimators.part import Part
+from sparseglmm.estimators.problem import Problem
+from sparseglmm.linalg.choice import make_solver
+from sparseglmm.linalg.slots import Slots, gather_blocks
+
+
+class Conditional:
+    """The normal approximation to the distribution of u given the data, at any parameters."""
+
+    def __init__(self, model: Model, settings: Settings, estimate: Estimate) -> None:
+        if estimate.dispersion is not None and "dispersion" not in model.family.auxiliary_names:
+            obs = model.observations  # a scale factor divides the information of every row
+            weights = obs.weighted(np.full(len(obs), 1 / estimate.dispersion))
+            model = replace(model, observations=replace(obs, weights=weights))
+        self._model, self._problem = model, Problem(model, settings.solver)
+
+    def modes(self, x: Array) -> tuple[Array, ...]:
+        """For each term, the (levels, D) modes on the user's scale."""
+        return self._problem.join_levels(self._problem.map(_modes, *self._at(x)))
+
+    def covariances(self, x: Array, Z: Sequence[sparse.bsr_array]) -> Array:
+        """The (n, M, M) covariance of each row of Z u, with the parameters taken as known."""
+        size = self._model.family.n_predictors
+        total = np.zeros((Z[0].shape[0], size, size))
+        for rows, own in self._problem.map(_covariances, *self._at(x), Z):
+            total[rows] += own
+        return total
+
+    def _at(self, x: Array) -> tuple[Parameters, list[Array]]:
+        parameters = self._model.layout.unpack(x)
+        terms = zip(self._model.terms, parameters.factors)
+        return parameters, [term.scaling @ factor for term, factor in terms]
+
+
+def _state(part: Part, parameters: Parameters) -> State:
+    state = find_mode(part, part.at(parameters), 1e-18)
+    if state is None:
+        raise ModelError(
+            "The random effects lie on the edge of the range that the link allows, so they have "
+            'no standard errors. Use effects="zero".'
+        )
+    return state
+
+
+def _modes(part: Part, parameters: Parameters, factors: list[Array]) -> list[Array]:
+    effects = _state(part, parameters).effects
+    return [block.of_columns(effects) @ factors[block.term].T for block in part.blocks]
+
+
+def _covariances(
+    part: Part, parameters: Parameters, factors: list[Array], Z: Sequence[sparse.bsr_array]
+) -> tuple[Array, Array]:
+    """The rows that touch the part's levels, and z' inv(H) z for each.
+
+    New rows can join levels that no fitted row does, so H is inverted on a wider pattern.
+    """
+    rows, index, designs = _lay_out(part, factors, Z)
+    if not len(rows):
+        return rows, np.zeros((0, part.n_predictors, part.n_predictors))
+    state, pattern = _state(part, parameters), part.slots.pattern
+    fitted = part.slots.gram(state.point.design, state.derivatives.times(state.point.design))
+    state.point.prior.add_to(fitted)
+    slots = Slots(index, pattern.size, (pattern.indices, pattern.columns))
+    values = np.zeros(len(slots.pattern.indices))
+    values[slots.extra_positions] = fitted
+    solver = make_solver(slots.pattern)
+    solver.factor(values)
+    inverse = solver.selected_inverse()
+    products = [slots.times_symmetric(design, inverse) for design in designs]
+    return rows, np.einsum("asn,bsn->nab", designs, products)
+
+
+def _lay_out(
+    part: Part, factors: list[Array], Z: Sequence[sparse.bsr_array]
+) -> tuple[Array, Array, Array]:
+    """The rows, the (slots, n) columns of v, and the (M, slots, n) values of Z Lambda."""
+    local = [_only_levels(Z[block.term], block.levels) for block in part.blocks]
+    rows = np.flatnonzero(sum(np.diff(own.indptr) for own in local))
+    indices, designs = [], []
+    for block, own in zip(part.blocks, local):
+        codes, z = gather_blocks(own, rows, None, np.arange(len(block.levels), dtype=np.int32))
+        shape = len(codes) * block.dim, len(rows)
+        index = block.columns.start + codes[:, None] * block.dim + np.arange(block.dim)[:, None]
+        indices.append(index.reshape(shape).astype(np.uint32))
+        shares = np.split(factors[block.term], part.n_predictors)
+        designs.append([np.matmul(share.T, z).reshape(shape) for share in shares])
+    return rows, np.concatenate(indices), np.concatenate(designs, axis=1)
+
+
+def _only_levels(Z: sparse.bsr_array, levels: Array) -> sparse.bsr_array:
+    """The non-zero blocks of some levels, which are renumbered from 0."""
+    dim = Z.blocksize[1]
+    renumber = np.full(Z.shape[1] // dim, -1, dtype=Z.indices.dtype)
+    renumber[levels] = np.arange(len(levels))
+    kept = (renumber[Z.indices] >= 0) & Z.data.any(axis=(1, 2))
+    indptr = np.concatenate([[0], np.cumsum(kept)])[Z.indptr].astype(Z.indices.dtype)
+    arrays = Z.data[kept], renumber[Z.indices[kept]], indptr
+    return sparse.bsr_array(
+        arrays, shape=(Z.shape[0], max(len(levels), 1) * dim), blocksize=(1, dim)
+    )

@@ -1,0 +1,216 @@
+"""Profile likelihoods of any smooth function g of the parameters.
+
+The maximum of l(x) - k (g(x) - t)^2 / 2 is also the maximum of l among points with its own g. So
+moving the target t traces the exact profile, with no constraint and no change of parameters.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sparseglmm._progress import advance, progress_bar
+from sparseglmm._types import Array
+from sparseglmm.estimators.estimate import Estimate, Settings
+from sparseglmm.estimators.glm import FixedObjective
+from sparseglmm.estimators.model import Model
+from sparseglmm.estimators.optimise import Evaluation, Objective, maximise
+from sparseglmm.estimators.problem import Problem
+from sparseglmm.estimators.refit import ADRIFT, objective_maker, settled
+from sparseglmm.estimators.start import find_start
+from sparseglmm.inference.delta import is_unbounded
+from sparseglmm.inference.quantities import Coefficient, Quantity
+
+#: k, in units of the information about g.
+_STIFFNESS = 300.0
+#: How closely the signed root of the deviance is matched at a limit.
+_TOLERANCE = 2e-5
+_MAX_POINTS = 80
+
+
+class Side(NamedTuple):
+    """A profile to one side of the estimate."""
+
+    #: g, and the root of twice the fall in log-likelihood, at each point that was visited.
+    values: Array
+    roots: Array
+    #: g where the root reaches the level: the edge of its range if it never does, NaN on failure.
+    limit: float
+    #: How far the log-likelihood rose above that of the estimate.
+    excess: float
+
+
+class _Point(NamedTuple):
+    target: float
+    value: float
+    root: float
+    x: Array
+    inverse: Array
+
+
+class _Penalised(Objective):
+    def __init__(self, plain: Objective, quantity: Quantity, target: float, k: float) -> None:
+        self.plain, self.quantity, self.target, self.k = plain, quantity, target, k
+        self.sample_size = plain.sample_size
+
+    def evaluate(self, x: Array, tolerance: float) -> Evaluation | None:
+        value, slope = self.quantity(x)
+        plain = self.plain.evaluate(x, tolerance) if math.isfinite(value) else None
+        if plain is None:
+            return None
+        pull = self.k * (value - self.target)
+        penalty = 0.5 * pull * (value - self.target)
+        return plain._replace(value=plain.value - penalty, gradient=plain.gradient - pull * slope)
+
+    def metric(self, x: Array) -> Array:
+        slope = self.quantity(x)[1]
+        return self.plain.metric(x) + self.k * np.outer(slope, slope)
+
+    def step_limits(self, x: Array) -> Array:
+        return self.plain.step_limits(x)
+
+
+class Profiler:
+    """Profiles of a likelihood that `estimate` maximises. Threads may share one."""
+
+    def __init__(self, model: Model, settings: Settings, estimate: Estimate) -> None:
+        self._model, self._settings, self._estimate = model, settled(settings, estimate), estimate
+        self.problem = Problem(model, settings.solver)
+        #: The least size of each variance parameter at which a search may begin.
+        self._clearance = np.zeros(model.layout.size)
+        if model.terms:
+            start = find_start(self.problem)
+            self._start = start._replace(unbounded=np.zeros((0, model.layout.size)))
+            for structure, own in zip(model.layout.structures, model.layout.theta):
+                self._clearance[own] = 0.1 * np.abs(start.x[own]) * structure.vanishing()
+
+    def side(self, quantity: Quantity, sign: int, level: float, spacing: float) -> Side:
+        """Walk down (-1) or up (1) to a root `level`, `spacing` standard errors at a time."""
+        walk = _Walk(self._objective(), self._estimate, quantity, self._clearance, self._model)
+        limit = walk.find_limit(sign, level, spacing)
+        points = sorted(walk.points, key=lambda point: point.value)
+        values, roots = np.array([(point.value, point.root) for point in points]).reshape(-1, 2).T
+        return Side(values, roots, limit, walk.excess)
+
+    def _objective(self) -> Objective:
+        problem = self.problem.with_observations(self._model.observations)
+        if not self._model.terms:
+            return FixedObjective(problem)
+        make_objective = objective_maker(self._settings)
+        assert make_objective is not None
+        return make_objective(problem, self._start, self._settings)
+
+
+class _Walk:
+    def __init__(
+        self,
+        objective: Objective,
+        estimate: Estimate,
+        quantity: Quantity,
+        clearance: Array,
+        model: Model,
+    ) -> None:
+        self._objective, self._quantity, self._clearance = objective, quantity, clearance
+        self.points: list[_Point] = []
+        self.excess = 0.0
+        top = objective.evaluate(estimate.x, 1e-12)
+        self._top = math.nan if top is None else top.value
+        value, slope = quantity(estimate.x)[0], quantity(self._cleared(estimate.x))[1]
+        covariance = estimate.covariance
+        self._error = math.sqrt(slope @ covariance @ slope)
+        #: The side on which the estimate already lies at infinity, if there is one.
+        self._adrift = 0
+        if isinstance(quantity, Coefficient):
+            is_extra = not slope[: model.layout.location.stop].any()
+            if is_unbounded(slope, estimate.unbounded):
+                direction = estimate.unbounded.T @ (estimate.unbounded @ estimate.x)
+                self._adrift = int(np.sign(slope @ direction))
+            elif is_extra and self._error > ADRIFT * np.linalg.norm(slope):
+                self._adrift, self._error = int(np.sign(value)), float(np.linalg.norm(slope))
+        self._error = min(self._error, 0.25 * (quantity.edges[1] - quantity.edges[0]))
+        self._k = _STIFFNESS / self._error**2
+        pushed = covariance @ slope
+        inverse = covariance - np.outer(pushed, pushed) / (1 / self._k + slope @ pushed)
+        self._origin = _Point(value, value, 0.0, estimate.x, inverse)
+
+    def _cleared(self, x: Array) -> Array:
+        """x moved off zero variances, which are stationary points."""
+        return np.where(np.abs(x) < self._clearance, np.copysign(self._clearance, x), x)
+
+    def find_limit(self, sign: int, level: float, spacing: float) -> float:
+        """g where the root reaches the level."""
+        edge, origin = self._quantity.edges[sign > 0], self._origin
+        if sign == self._adrift or not abs(edge - origin.value) > 1e-4 * self._error:
+            return edge
+        if not math.isfinite(self._top + self._error):
+            return math.nan
+        last_target = edge - sign * 1e-4 * self._error
+        inner, before, outer = origin, None, None
+        step = spacing * self._error
+        for _ in range(_MAX_POINTS):
+            target = sign * min(sign * inner.target + step, sign * last_target)
+            point = self._maximise(target, inner, before)
+            if point is None:
+                step *= 0.25
+                if step < 1e-3 * self._error:
+                    return math.nan
+                continue
+            if point.root >= level:
+                outer = point
+                break
+            rise, is_far = point.root - inner.root, step > 8 * self._error
+            if target == last_target or (is_far and abs(rise) < 1e-3 and not self._adrift):
+                return edge
+            wanted = min(spacing, 1.05 * level - point.root)
+            step *= min(wanted / max(rise, 1e-9), 2.0)
+            if self._adrift:  # the likelihood is flat, and then falls at once
+                step = min(step, 3 * self._error)
+            inner, before = point, inner
+        return math.nan if outer is None else self._refine(inner, outer, level)
+
+    def _refine(self, inner: _Point, outer: _Point, level: float) -> float:
+        """Secant steps in the target, kept inside the bracket."""
+        older, newer = inner, outer
+        for _ in range(30):
+            if newer.root == older.root:
+                share = math.inf
+            else:
+                share = (level - newer.root) / (older.root - newer.root)
+            is_narrow = abs(outer.target - inner.target) < 1e-6 * self._error
+            if is_narrow:
+                return newer.value
+            if abs((newer.root - level) * (older.root - level)) < _TOLERANCE and abs(share) < 2:
+                return newer.value + share * (older.value - newer.value)
+            target = newer.target + share * (older.target - newer.target)
+            if not (target - inner.target) * (outer.target - target) > 0:
+                target = 0.5 * (inner.target + outer.target)
+            near, far = sorted((inner, outer), key=lambda point: abs(point.root - level))
+            point = self._maximise(target, near, far)
+            if point is None:
+                break
+            older, newer = near, point
+            inner, outer = (point, outer) if point.root < level else (inner, point)
+        return math.nan
+
+    def _maximise(self, target: float, near: _Point, other: _Point | None) -> _Point | None:
+        """The point of the profile for a target, started on the line through two known ones."""
+        objective = _Penalised(self._objective, self._quantity, target, self._k)
+        starts = [near.x]
+        if other is not None:
+            share = (target - near.target) / (other.target - near.target)
+            starts.insert(0, near.x + share * (other.x - near.x))
+        for x, measure in zip([*starts, near.x], [False] * len(starts) + [True]):
+            first = objective.evaluate(self._cleared(x), 1e-6)
+            if first is None:
+                continue
+            with progress_bar(False, ""):
+                optimum = maximise(objective, first, 200, near.inverse, measure=measure)
+            final = None if optimum.failure else self._objective.evaluate(optimum.x, 1e-10)
+            if final is not None:
+                advance()
+                self.excess = max(self.excess, final.value - self._top)
+                root = math.sqrt(2 * max(self._top - final.value, 0.0))
+                value = self._quantity(optimum.x)[0]
+                self.points.append(_Point(target, value, root, optimum.x, optimum.covariance))
+                return self.points[-1]
+        return None
