@@ -1,14 +1,16 @@
 """Roots of estimating equations, by scoring steps with Anderson's acceleration."""
 
 import math
-from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
 
 from sparseglmm._progress import advance
 from sparseglmm._types import Array
-from sparseglmm.covariance.structures import Structure
+from sparseglmm.estimators.boundary import boundary_curvature
+from sparseglmm.estimators.marginal import MarginalObjective
+from sparseglmm.estimators.optimise import Optimum
+from sparseglmm.linalg.dense import positive_inverse
 
 _MEMORY = 6
 
@@ -25,12 +27,49 @@ class Step(NamedTuple):
     floors: Array
 
 
-class Equations(ABC):
-    """As many equations as unknowns."""
+class Equations:
+    """Sets the `gradient` of an objective to zero, whether or not it is that of its value.
 
-    @abstractmethod
+    The unknowns z are x, followed by any that a subclass adds.
+    """
+
+    def __init__(self, objective: MarginalObjective) -> None:
+        self.objective = objective
+        self.start = objective.first_evaluation(objective.start.x, 1e-2).x
+
+    def evaluate(self, z: Array, tolerance: float) -> Array | None:
+        """The equations for x, or None where z is out of range."""
+        found = self.objective.evaluate(z[: self.objective.problem.layout.size], tolerance)
+        return None if found is None else found.gradient
+
     def step(self, z: Array, tolerance: float) -> Step | None:
-        """The equations at z, or None where z is out of range."""
+        """The equations at z with what a step needs, or None where z is out of range."""
+        layout = self.objective.problem.layout
+        if (score := self.evaluate(z, tolerance)) is None:
+            return None
+        x = z[: layout.size]
+        metric, limits = self.objective.metric(x), self.objective.step_limits(x)
+        floors = np.zeros(layout.size)
+        for structure, own in zip(layout.structures, layout.theta):
+            metric[own, own] += boundary_curvature(structure, x[own], score[own])
+            floors[own] = 1e-8 * limits[own] * structure.vanishing()
+        for precision, own in zip(layout.precisions, layout.rho):
+            if precision is not None:
+                metric[own, own] += precision.boundary_curvature(x[own], score[own])
+        # The score of a dispersion that vanishes is proportional to exp(alpha), so is its slope.
+        logs = np.arange(layout.location.stop, layout.alpha.stop)
+        metric[logs, logs] += np.abs(score[logs])
+        return Step(score, positive_inverse(metric), limits, floors)
+
+    def root(self, max_iterations: int) -> Optimum:
+        """The solution z, with vanishing variances at zero. The parts hold their modes there."""
+        z, failure, n_iterations = solve(self, self.start, max_iterations)
+        size, last = self.objective.problem.layout.size, self.step(z, 1e-14)
+        spread = np.full((size, size), np.inf) if last is None else last.inverse[:size, :size]
+        optimum = self.objective.snap(Optimum(z[:size], spread, failure, n_iterations))
+        z = np.concatenate([optimum.x, z[size:]])
+        self.evaluate(z, 1e-16)
+        return optimum._replace(x=z)
 
 
 def solve(equations: Equations, z: Array, max_iterations: int) -> tuple[Array, str | None, int]:
@@ -94,24 +133,3 @@ def _accelerate(
     move = plain - (moves + damping * changes) @ weights
     # Going against the score would lead to a zero variance that is no solution.
     return move if move @ score > 0 else plain
-
-
-def covariance_gradient(structure: Structure, theta: Array, gradient: Array) -> Array:
-    """A gradient in G, as a symmetric matrix, from the gradient in theta."""
-    slopes = structure.covariance(theta, np.eye(structure.dim))[1].reshape(len(theta), -1)
-    sizes = np.maximum(np.linalg.norm(slopes, axis=1), 1e-300)
-    solution = np.linalg.lstsq(slopes / sizes[:, None], gradient / sizes, rcond=1e-10)[0]
-    return solution.reshape(structure.dim, structure.dim)
-
-
-def boundary_curvature(structure: Structure, theta: Array, gradient: Array) -> Array:
-    """The curvature in theta that comes from G = Lambda Lambda' where a variance wants to shrink.
-
-    Average information vanishes with the variance. With this added, one step goes nearly to zero.
-    """
-    if not len(theta):
-        return np.zeros((0, 0))
-    values, vectors = np.linalg.eigh(covariance_gradient(structure, theta, gradient))
-    pulled = (vectors * np.sqrt(np.maximum(-values, 0.0))).T @ structure.derivatives(theta)
-    flat = pulled.reshape(len(theta), -1)
-    return 2 * flat @ flat.T

@@ -17,15 +17,19 @@ from sparseglmm._checks import check_choice
 from sparseglmm._types import Array
 from sparseglmm.errors import DataError, ModelError
 from sparseglmm.estimators import glm
-from sparseglmm.estimators.estimate import Estimate, Settings
-from sparseglmm.estimators.fixed_point import Equations, Step, boundary_curvature, solve
+from sparseglmm.estimators.estimate import Estimate, Settings, vanished_auxiliary
+from sparseglmm.estimators.fixed_point import Equations, Step
 from sparseglmm.estimators.information import absorb, conditional_curvature
 from sparseglmm.estimators.laplace import laplace_gradient
 from sparseglmm.estimators.layout import Parameters
-from sparseglmm.estimators.marginal import MarginalObjective, conditional_modes, last_state
+from sparseglmm.estimators.marginal import (
+    Contribution,
+    MarginalObjective,
+    conditional_modes,
+    last_state,
+)
 from sparseglmm.estimators.mode import find_mode
 from sparseglmm.estimators.model import Model
-from sparseglmm.estimators.optimise import Optimum
 from sparseglmm.estimators.part import Part
 from sparseglmm.estimators.problem import Problem
 from sparseglmm.estimators.reml import RestrictedObjective, restriction
@@ -50,13 +54,23 @@ def estimate(model: Model, settings: Settings, linearise: Linearisation, name: s
             raise ModelError("scale= and variance_se= need a random term; see sg.quasi.")
         return glm.estimate(problem, settings)
 
-    equations = _WorkingEquations(problem, linearise, settings.reml, scale)
-    z, failure, n_iterations = solve(equations, equations.start, settings.max_iterations)
-    objective, size = equations.objective, model.layout.size
-    last = equations.step(z, 1e-14)
-    spread = np.full((size, size), np.inf) if last is None else last.inverse[:size, :size]
-    x = objective.snap(Optimum(z[:size], spread, failure, n_iterations)).x
-    equations.evaluate(np.concatenate([x, z[size:]]), 1e-16)
+    contribution = partial(_contribution, model.family, linearise)
+    return estimate_problem(problem, settings, contribution, name, scale, kind)
+
+
+def estimate_problem(
+    problem: Problem,
+    settings: Settings,
+    contribution: Contribution,
+    name: str,
+    scale: float | None = 1.0,
+    kind: str = "average",
+) -> Estimate:
+    """Solve the equations that `contribution` gives; `kind` is that of `variance_covariance`."""
+    model, size = problem.model, problem.layout.size
+    equations = _WorkingEquations(problem, contribution, settings.reml, scale)
+    z, _, failure, n_iterations = equations.root(settings.max_iterations)
+    objective, x = equations.objective, z[:size]
     parameters = model.layout.unpack(x)
     penalised, logdet = problem.sum(_joint_value, parameters)
     extras = {"penalised_loglik": penalised, "logdet_random": logdet}
@@ -82,7 +96,9 @@ def estimate(model: Model, settings: Settings, linearise: Linearisation, name: s
         description=f"{name}, {'REML' if settings.reml else 'ML'} variances",
         failure=failure,
         n_iterations=n_iterations,
-        unbounded=objective.start.unbounded,
+        unbounded=np.vstack(
+            [objective.start.unbounded, vanished_auxiliary(model.layout, covariance)]
+        ),
         dispersion=None if scale == 1 else phi,
         notes=tuple(notes),
         extras=extras,
@@ -110,47 +126,36 @@ class _WorkingEquations(Equations):
     """The unknowns are x, then log(phi) if a scale is estimated. phi divides the weights."""
 
     def __init__(
-        self, problem: Problem, linearise: Linearisation, reml: bool, scale: float | None
+        self, problem: Problem, contribution: Contribution, reml: bool, scale: float | None
     ) -> None:
         self._problem, self._reml, self._has_scale = problem, reml, scale is None
         self._family, self._obs = problem.family, problem.model.observations
         self.data_df = self._family.degrees_of_freedom(self._obs)
         if scale not in (None, 1):
             self._set_scale(scale)
-        start = find_start(problem)
-        contribution = partial(_contribution, self._family, linearise)
         kind = RestrictedObjective if reml else MarginalObjective
-        self.objective = kind(problem, start, contribution)
-        x = self.objective.first_evaluation(start.x, 1e-2).x
-        self.start = np.append(x, 0.0) if self._has_scale else x
+        super().__init__(kind(problem, find_start(problem), contribution))
+        if self._has_scale:
+            self.start = np.append(self.start, 0.0)
 
     def _set_scale(self, phi: Any) -> None:
         weights = self._obs.weighted(np.full(len(self._obs), 1 / phi))
         self._problem.set_observations(replace(self._obs, weights=weights))
 
     def evaluate(self, z: Array, tolerance: float) -> Array | None:
-        """The equations for x."""
         if self._has_scale:
             self._set_scale(math.exp(z[-1]))
-        found = self.objective.evaluate(z[: self._problem.layout.size], tolerance)
-        return None if found is None else found.gradient
+        return super().evaluate(z, tolerance)
 
     def step(self, z: Array, tolerance: float) -> Step | None:
-        layout = self._problem.layout
-        if (score := self.evaluate(z, tolerance)) is None:
-            return None
-        x = z[: layout.size]
-        metric, limits = self.objective.metric(x), self.objective.step_limits(x)
-        floors = np.zeros(len(z))
-        for structure, own in zip(layout.structures, layout.theta):
-            metric[own, own] += boundary_curvature(structure, x[own], score[own])
-            floors[own] = 1e-8 * limits[own] * structure.vanishing()
-        if self._has_scale:
-            by_scale, information = self._scale_equation(layout.unpack(x))
-            score, limits = np.append(score, by_scale), np.append(limits, 1.5)
-            metric = np.pad(metric, (0, 1))
-            metric[-1, -1] = information
-        return Step(score, positive_inverse(metric), limits, floors)
+        step = super().step(z, tolerance)
+        if step is None or not self._has_scale:
+            return step
+        by_scale, information = self._scale_equation(self._problem.layout.unpack(z[:-1]))
+        inverse = np.pad(step.inverse, (0, 1))
+        inverse[-1, -1] = 1 / information
+        score, limits = np.append(step.score, by_scale), np.append(step.limits, 1.5)
+        return Step(score, inverse, limits, np.append(step.floors, 0.0))
 
     def _scale_equation(self, parameters: Parameters) -> tuple[float, float]:
         """Pearson's statistic against its residual degrees of freedom."""
@@ -190,7 +195,7 @@ def _scale_sums(
         weights = state.derivatives.times(np.ones((1, len(obs))))[0]
         pearson = np.sum(state.derivatives.score**2 / np.where(weights > 0, weights, np.inf))
     else:
-        pearson = obs.weighted(family.pearson_squares(obs, state.eta, point.auxiliary)).sum()
+        pearson = obs.weighted(part.family.pearson_squares(obs, state.eta, point.auxiliary)).sum()
     leverages = part.slots.times_symmetric(point.design, part.solver.selected_inverse())
     fitted = np.vdot(state.derivatives.times(point.design), leverages)
     size = part.layout.location.stop

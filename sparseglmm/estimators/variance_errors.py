@@ -12,7 +12,7 @@ import numpy as np
 from sparseglmm._types import Array
 from sparseglmm.covariance.structures import Independent, Unstructured
 from sparseglmm.errors import ModelError
-from sparseglmm.estimators.fixed_point import covariance_gradient
+from sparseglmm.estimators.boundary import covariance_gradient
 from sparseglmm.estimators.laplace import contribution
 from sparseglmm.estimators.layout import Layout, Parameters
 from sparseglmm.estimators.marginal import MarginalObjective, last_state
@@ -35,6 +35,7 @@ def variance_covariance(
 ) -> tuple[Array, str]:
     """The covariance of the parameters after the location ones, and a note on its method.
 
+    `kind` is "information" (expected where possible), "moment" or "average" (information).
     The parts must hold their modes for x, and are of no use for fitting afterwards.
     """
     problem, layout = objective.problem, objective.problem.layout
@@ -52,11 +53,10 @@ def variance_covariance(
     for rho in layout.rho:
         free[rho] = True
     covariance = np.zeros_like(average)
-    if not is_linear:
+    if kind == "average" or not is_linear:
         covariance[np.ix_(free, free)] = positive_inverse(average[np.ix_(free, free)])
-        return covariance[
-            first:, first:
-        ], "Variances have standard errors from average information."
+        note = "Variances have standard errors from average information."
+        return covariance[first:, first:], note
 
     free[layout.alpha] = False
     information = _expected_information(

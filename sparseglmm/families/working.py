@@ -31,17 +31,20 @@ class StandIn(Family):
         return self.family.mean(eta, auxiliary)
 
 
-def working_derivatives(loglik: Array, score: Array, weights: Array) -> RowDerivatives:
-    """Rows of a linear model with precisions `weights`, which are proportional to 1 / phi.
+def working_derivatives(
+    loglik: Array, score: Array, weights: Array, elasticity: Array | float = 1.0
+) -> RowDerivatives:
+    """Rows of a linear model with precisions `weights`.
 
-    The derivatives in log(phi) are those of a normal residual, and so give Pearson's estimate.
+    `elasticity` is the slope of their log variance in the dispersion's predictor. The derivatives
+    in that predictor are those of a normal residual, and so give Pearson's estimate.
     """
 
     def by_dispersion() -> AuxiliaryDerivatives:
         half_square = 0.5 * score**2 / np.where(weights > 0, weights, np.inf)
-        by_phi = half_square - 0.5
+        slopes = np.array([half_square - 0.5, -score, -weights])[:, None] * elasticity
         return AuxiliaryDerivatives(
-            by_phi[None], -score[None], -weights[None], {(0, 0): half_square}
+            slopes[0], slopes[1], slopes[2], {(0, 0): half_square * elasticity**2}
         )
 
     table: Any = (loglik, score, weights, np.zeros(1))
@@ -53,12 +56,69 @@ class FisherWeights(StandIn):
 
     family: RowFamily
 
+    def constant(self, obs: Observations) -> Array:
+        return self.family.constant(obs)
+
     def derivatives(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Derivatives:
         exact = self.family.derivatives(obs, eta, auxiliary)
         if (self.name, self.link.name) in _CANONICAL:
             return exact
         weights = self.family.expected_information(obs, eta, auxiliary)
         return working_derivatives(exact.loglik, exact.score, weights)
+
+
+class Tangent(StandIn):
+    """The linear model with the score and weights `at` the predictor `origin`."""
+
+    def __init__(self, family: Family, origin: Array, at: Derivatives) -> None:
+        super().__init__(family)
+        self._origin, self._at = origin, at
+
+    @property
+    def is_quadratic(self) -> bool:
+        return True
+
+    def derivatives(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Derivatives:
+        return _Tangent(self._at, eta - self._origin)
+
+    def pearson_squares(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Array:
+        gain = self.derivatives(obs, eta, auxiliary).loglik
+        return self.family.pearson_squares(obs, self._origin, auxiliary) - 2 * gain
+
+
+class _Tangent(Derivatives):
+    def __init__(self, at: Derivatives, change: Array) -> None:
+        self._at, self._change = at, change
+        self.score = at.score - at.times(change[None])[0]
+        gain = (0.5 * change * (at.score + self.score)).reshape(-1, len(at.loglik)).sum(axis=0)
+        self.loglik = np.where(np.isfinite(at.loglik), gain, np.nan)
+
+    def times(self, vectors: Array) -> Array:
+        return self._at.times(vectors)
+
+    def slope(self, left: Array, right: Array) -> Array:
+        return np.zeros_like(self.score)
+
+    def auxiliary(self) -> AuxiliaryDerivatives:
+        at = self._at.auxiliary()
+        return at._replace(score=at.score + at.cross * self._change)
+
+
+class RowTangent(Tangent):
+    """A `Tangent` for independent rows, whose working residuals estimate any dispersion."""
+
+    _at: RowDerivatives
+
+    def __init__(
+        self, family: Family, origin: Array, at: RowDerivatives, elasticity: Array | float = 1.0
+    ) -> None:
+        super().__init__(family, origin, at)
+        self._elasticity = elasticity
+
+    def derivatives(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Derivatives:
+        moved = super().derivatives(obs, eta, auxiliary)
+        weights = self._at.information
+        return working_derivatives(moved.loglik, moved.score, weights, self._elasticity)
 
 
 class WeightsOnly(StandIn):
