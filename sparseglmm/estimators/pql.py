@@ -13,6 +13,10 @@ METHOD = Method(reml="all", options=linearised.OPTIONS)
 
 def estimate(model: Model, settings: Settings) -> Estimate:
     """Fit by PQL, with ML or REML variance components."""
+    if model.family.response_kind == "survival" and model.terms:
+        from sparseglmm.estimators import cox
+
+        return cox.estimate(model, settings)
     return linearised.estimate(model, settings, working_family, "penalised quasi-likelihood (PQL)")
 
 

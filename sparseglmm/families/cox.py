@@ -1,0 +1,99 @@
+"""Cox's partial likelihood. Its units are the strata, so B is an operator over risk sets."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from sparseglmm._checks import check_choice
+from sparseglmm._types import Array
+from sparseglmm.errors import ModelError
+from sparseglmm.families.base import Derivatives, Family, Observations, Predictors
+from sparseglmm.families.cox_risk import RiskSets, RiskSums
+
+
+@dataclass(frozen=True)
+class Lifetimes(Observations):
+    """Rows of (time, event) in the strata `sets`, which keep their risk sets once found."""
+
+    @cached_property
+    def risk_sets(self) -> RiskSets:
+        """The order and the ties of the rows."""
+        return RiskSets(self.y[:, 0], self.y[:, 1], self.sets)
+
+
+class Cox(Family):
+    """Proportional hazards for ``Surv(time, event)``, with a free baseline in each stratum.
+
+    Parameters
+    ----------
+    link : {"log"}
+    ties : {"efron", "breslow"}
+        The approximation for events at the same time.
+    """
+
+    name = "cox"
+    links = ("log",)
+    response_kind = "survival"
+    has_intercept = False
+    default_method = "pql"
+    ratio_name = "Hazard ratios"
+
+    def __init__(self, link: str | None = None, *, ties: str = "efron") -> None:
+        super().__init__(link)
+        self.ties = check_choice("ties", ties, ("efron", "breslow"))
+
+    def __repr__(self) -> str:
+        return f"Cox(ties={self.ties!r})"
+
+    def evaluate(
+        self, obs: Observations, eta: Array, auxiliary: Predictors = ()
+    ) -> "CoxDerivatives":
+        # A weight counts a row's copies in the risk sets too, so it is no factor of the result.
+        return self.derivatives(obs, eta, auxiliary)
+
+    def derivatives(self, obs: Observations, eta: Array, auxiliary: Predictors) -> "CoxDerivatives":
+        assert isinstance(obs, Lifetimes)
+        return CoxDerivatives(obs, eta, self.ties == "efron")
+
+    def mean(self, eta: Array, auxiliary: Predictors = ()) -> Array:
+        """The hazard relative to the baseline."""
+        return np.exp(eta)
+
+    def response(self, obs: Observations) -> Array:
+        raise ModelError(
+            "A Cox model predicts relative hazards, which cannot be set against survival times. "
+            'Use its residuals("martingale") or residuals("deviance").'
+        )
+
+    def expected_events(self, obs: Observations, eta: Array) -> Array:
+        """Each row's cumulative hazard at its own time."""
+        expected = self.derivatives(obs, eta, ()).expected
+        return expected if obs.weights is None else expected / obs.weights
+
+    def unit_deviance(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Array:
+        return np.maximum(2 * special.kl_div(obs.y[:, 1], self.expected_events(obs, eta)), 0.0)
+
+
+class CoxDerivatives(Derivatives):
+    """The partial likelihood at one eta, with the weights in it."""
+
+    def __init__(self, obs: Lifetimes, eta: Array, is_efron: bool) -> None:
+        self._sets = sets = obs.risk_sets
+        counts = None if obs.weights is None else sets.sort(obs.weights)
+        self.sums = RiskSums(sets, sets.sort(eta), counts, is_efron)
+        events = obs.weighted(obs.y[:, 1])
+        self.expected = sets.unsort(self.sums.expected)
+        self.loglik = events * (eta - sets.unsort(self.sums.shift + self.sums.log_denominators))
+        self.score = events - self.expected
+
+    def times(self, vectors: Array) -> Array:
+        return self._sets.unsort(self.sums.times(self._sets.sort(vectors)))
+
+    def positive_times(self, vectors: Array) -> Array:
+        """With the diagonal that B would be if the baseline hazard were known."""
+        return vectors * self.expected
+
+    def slope(self, left: Array, right: Array) -> Array:
+        raise ModelError('The cox family has no Laplace approximation; use method="pql".')
