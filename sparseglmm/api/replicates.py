@@ -108,7 +108,7 @@ def read_replicates(survey: "Survey", design: Design, weights: Array) -> Replica
             "must be complete weights: multiply replicate factors by the overall weight first.",
             DataWarning,
         )
-    df = survey.df or np.linalg.matrix_rank(ratios @ ratios.T, hermitian=True, rtol=1e-11) - 1
+    df = survey.df or _rank(ratios) - 1
     if df <= 0:
         raise DataError("The replicate weights do not differ from one another in the rows used.")
     return Replication(
@@ -119,3 +119,8 @@ def read_replicates(survey: "Survey", design: Design, weights: Array) -> Replica
         multipliers=_multipliers(survey, len(columns)),
         about_mean=survey.replicate_center == "mean",
     )
+
+
+def _rank(ratios: Array) -> int:
+    values = np.linalg.eigvalsh(ratios @ ratios.T)
+    return int((values > 1e-11 * values[-1]).sum())

@@ -12,7 +12,7 @@ from sparseglmm.design.frames import Table, frame_column, numbers, row_argument,
 from sparseglmm.design.labels import listing, show
 from sparseglmm.design.spec import Source, describe_argument, source_columns
 from sparseglmm.errors import DataError, ModelError
-from sparseglmm.inference.survey import Linearisation
+from sparseglmm.inference.survey import Linearisation, per_group
 
 if TYPE_CHECKING:
     from sparseglmm.api.survey_design import Survey
@@ -23,13 +23,6 @@ def model_factors(design: Design) -> list[Factor]:
     factors = list({term.factor.name: term.factor for term in design.random}.values())
     factors += [] if design.strata is None else [design.strata]
     return sorted(factors, key=lambda factor: len(factor.labels))
-
-
-def per_group(codes: Array, n_groups: int, values: Array) -> Array:
-    """One of the values of each group's rows; zero for a group with none."""
-    own = np.zeros(n_groups, values.dtype)
-    own[codes] = values
-    return own
 
 
 def read_units(survey: "Survey", design: Design, weights: Array) -> Linearisation:

@@ -8,6 +8,13 @@ import numpy as np
 from sparseglmm._types import Array
 
 
+def per_group(codes: Array, n_groups: int, values: Array) -> Array:
+    """One of the values of each group's rows; zero for a group with none."""
+    own = np.zeros(n_groups, values.dtype)
+    own[codes] = values
+    return own
+
+
 def group_totals(codes: Array, n_groups: int, values: Array) -> Array:
     """The (groups, k) sums of (k, n) values."""
     totals = np.empty((len(values), n_groups))

@@ -1,0 +1,109 @@
+"""The `groups` argument of `adjust_se` and `robust_se`."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sparseglmm._types import Array
+from sparseglmm.design import Factor, as_frame, code_factor
+from sparseglmm.design.frames import as_series, clean, row_argument
+from sparseglmm.errors import DataError, ModelError
+from sparseglmm.results.fit import FitResult
+
+
+@dataclass(frozen=True)
+class FittedRows:
+    """The way from a column name or an array to one value for each row that a fit kept."""
+
+    column: Callable[[Any, str], pd.Series]
+    names: Collection[str] = ()
+
+
+def rows_of_fit(fit: FitResult) -> FittedRows:
+    """The rows of one of our fits."""
+    if (design := fit._labels.design) is not None:
+        return FittedRows(design.column, design.frame.columns)
+    index = fit._labels.index
+    return foreign_rows(len(index), None if isinstance(index, pd.RangeIndex) else index)
+
+
+def foreign_rows(
+    n_rows: int, index: pd.Index | None, frame: Any = None, dropped: Array | None = None
+) -> FittedRows:
+    """Rows with these labels, which remain of a frame after some positions were dropped."""
+    kept = pd.DataFrame(index=pd.RangeIndex(n_rows) if index is None else index)
+    frame = None if frame is None else as_frame(frame)
+    dropped = np.zeros(0, np.intp) if dropped is None else dropped
+
+    def column(value: Any, what: str) -> pd.Series:
+        name = what
+        if isinstance(value, str):
+            if frame is None:
+                raise ModelError(
+                    f"{what} names the column '{value}', but the model was not fitted from a "
+                    "formula and a data frame. Pass the values themselves."
+                )
+            name, value = value, row_argument(frame, value, what)
+        if index is None or not isinstance(value, pd.Series):
+            value = as_series(value, what).array
+        if len(dropped) and len(value) == n_rows + len(dropped):
+            remaining = value.take(np.delete(np.arange(len(value)), dropped))
+            if not isinstance(value, pd.Series) or remaining.index.equals(index):
+                value = remaining
+        values = clean(row_argument(kept, value, what)).array
+        return pd.Series(values, index=kept.index, name=name, copy=False)
+
+    return FittedRows(column, () if frame is None else frame.columns)
+
+
+def read_groups(groups: Any, rows: FittedRows) -> list[Factor]:
+    """The factors of one grouping or several. ``a/b`` and ``a:b`` mean what they do in formulas."""
+    factors = []
+    for name, value in _named(groups):
+        if not isinstance(value, str) or value in rows.names:
+            factors.append(code_factor(name, [rows.column(value, "groups")]))
+            continue
+        parts: list[str] = []
+        for level in value.split("/"):
+            parts += [part.strip() for part in level.split(":")]
+            title = ":".join(parts) if name == value or "/" in value else name
+            factors.append(code_factor(title, [rows.column(part, "groups") for part in parts]))
+    names = [factor.name for factor in factors]
+    for factor in factors:
+        if names.count(factor.name) > 1:
+            raise ModelError(f"groups holds '{factor.name}' twice.")
+        if len(factor.labels) < 2:
+            raise DataError(f"'{factor.name}' has only one group in the rows that the fit used.")
+    return factors
+
+
+def _named(groups: Any) -> list[tuple[str, Any]]:
+    if hasattr(groups, "columns"):
+        groups = dict(groups.items() if isinstance(groups, pd.DataFrame) else groups.to_dict())
+    elif isinstance(groups, np.ndarray) and groups.ndim == 2:
+        groups = list(groups.T)
+    if groups is None or (isinstance(groups, Mapping | list | tuple) and not groups):
+        raise ModelError("groups must name a column, or give the cluster of each row.")
+    if isinstance(groups, Mapping):
+        return [(str(name), value) for name, value in groups.items()]
+    several = groups if isinstance(groups, list | tuple) and _lists_factors(groups) else [groups]
+    named = []
+    for position, value in enumerate(several, 1):
+        name = value if isinstance(value, str) else getattr(value, "name", None)
+        named.append((str(name or f"group{position if len(several) > 1 else ''}"), value))
+    return named
+
+
+def _lists_factors(items: Any) -> bool:
+    """False for a plain list of labels, in which text labels repeat."""
+    if all(isinstance(item, str) for item in items):
+        return len(items) <= 2 or len(set(items)) == len(items) <= 20
+    return any(np.ndim(item) for item in items[:20])
+
+
+def describe_groups(factors: Collection[Factor]) -> str:
+    """The factors and their sizes, for a summary."""
+    return "; ".join(f"{factor.name} ({len(factor.labels):,} groups)" for factor in factors)

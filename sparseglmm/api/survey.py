@@ -1,0 +1,110 @@
+"""`sg.fit` with ``survey=``: pseudo-likelihood estimates, and their design-based covariance."""
+
+from dataclasses import replace
+from typing import Any
+
+from sparseglmm._types import Array
+from sparseglmm.api.build import read_model
+from sparseglmm.api.finish import warn_about
+from sparseglmm.api.request import Request
+from sparseglmm.api.survey_design import Survey, check_survey, resolve_survey, survey_row_args
+from sparseglmm.api.survey_levels import Weighting, read_weighting
+from sparseglmm.design import as_frame
+from sparseglmm.design.labels import listing
+from sparseglmm.errors import ConvergenceWarning, ModelError, warn
+from sparseglmm.estimators.estimate import Estimate, Settings
+from sparseglmm.estimators.methods import METHODS, run
+from sparseglmm.estimators.model import Model
+from sparseglmm.estimators.problem import Problem
+from sparseglmm.inference import sandwich
+from sparseglmm.inference.survey import Linearisation, Replication, SampleDesign
+from sparseglmm.inference.survey_replicates import replicate_covariance
+from sparseglmm.results.fit import FitResult
+from sparseglmm.results.robust import with_covariance
+from sparseglmm.results.survey import SurveyFit
+
+_QUADRATURE = ("agq", "ghq")
+
+
+def default_method(survey: Any, method: str | None) -> str | None:
+    """The method of a survey fit. Only quadrature can give a group a weight."""
+    survey = check_survey(survey)
+    if method in METHODS and method not in ("laplace", *_QUADRATURE):
+        raise ModelError(f"survey= does not apply to method={method!r}. Use agq or laplace.")
+    weights_groups = survey.group_weights or survey.replicate_weights is not None
+    return "agq" if method is None and weights_groups else method
+
+
+def fit_survey(formula: str, data: Any, request: Request, survey: Survey) -> SurveyFit:
+    """Fit a formula to a sample that was drawn as `survey` describes."""
+    _check_request(request)
+    frame = as_frame(data)
+    model, labels = read_model(formula, frame, request, survey_row_args(survey, frame))
+    design = labels.design
+    assert design is not None
+    settings = _settings(request, model, survey)
+    sample = resolve_survey(survey, design)
+    weighting = read_weighting(survey, model, design, sample.weights)
+    model = weighting.apply()
+    estimate = run(model, settings)
+    covariance, notes = _covariance(model, settings, estimate, sample, weighting)
+
+    notes = [*weighting.notes, *notes]
+    if survey.subpopulation is not None:
+        notes.append("Rows outside the subpopulation count as dropped, but stay in the design.")
+    description = estimate.description.replace("maximum likelihood", "maximum pseudo-likelihood")
+    plain = FitResult(model, labels, settings, replace(estimate, description=description))
+    estimate = with_covariance(plain._estimate, "survey", covariance, sample.df, notes)
+    result = SurveyFit(plain, estimate, sample.description)
+    warn_about(result)
+    return result
+
+
+def _check_request(request: Request) -> None:
+    if request.family.response_kind == "survival":
+        raise ModelError(f"survey= does not apply to the {request.family.name} family.")
+    if request.reml:
+        raise ModelError("reml=True does not apply with survey=: the fit is by pseudo-likelihood.")
+    if "freq_weights" in request.row_args:
+        raise ModelError(
+            "freq_weights= does not apply with survey=. Multiply the counts into the sampling "
+            "weights, and name the sampling units with psu=."
+        )
+
+
+def _settings(request: Request, model: Model, survey: Survey) -> Settings:
+    if any(term.precision is not None for term in model.terms):
+        raise ModelError("survey= needs independent groups, so their levels cannot be related.")
+    if not model.terms:
+        if survey.scale == "effective":
+            raise ModelError('scale="effective" applies only to a model with random terms.')
+        replace(request, reml=False).settings(has_terms=False)
+        return Settings(max_iterations=request.max_iterations)
+    settings = replace(request, reml=False).settings(has_terms=True)
+    if default_method(survey, None) and settings.method not in _QUADRATURE:
+        raise ModelError(
+            f"method={settings.method!r} cannot weight groups, as group or replicate weights "
+            'require. Use method="agq", which with nodes=1 is the Laplace approximation.'
+        )
+    return settings
+
+
+def _covariance(
+    model: Model, settings: Settings, estimate: Estimate, sample: SampleDesign, how: Weighting
+) -> tuple[Array, list[str]]:
+    if isinstance(sample, Linearisation):
+        problem = Problem(model, settings.solver)
+        (totals,) = sandwich.score_totals(problem, settings, estimate, [sample.psu])
+        bread = sandwich.bread(problem, estimate)
+        return bread @ sample.covariance_of_psu_totals(totals) @ bread, []
+    assert isinstance(sample, Replication)
+    covariance, unsound = replicate_covariance(model, settings, estimate, sample, how.apply)
+    if not unsound:
+        return covariance, []
+    note = (
+        f"{len(unsound)} of the {len(sample.ratios)} replicates (counting from 1: "
+        f"{listing([position + 1 for position in unsound])}) have no finite estimates, as when a "
+        "rare level lies in few PSUs. The standard errors of the terms involved are unreliable."
+    )
+    warn(note, ConvergenceWarning)
+    return covariance, [note]

@@ -1,0 +1,147 @@
+"""The working model of a fit without random terms: its scores t and information B, by chunk."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sparseglmm._threads import row_chunks
+from sparseglmm._types import Array
+from sparseglmm.estimators.glm import fixed_predictors
+from sparseglmm.estimators.information import conditional_curvature
+from sparseglmm.estimators.model import Model
+from sparseglmm.estimators.part import Part
+from sparseglmm.families.rows import RowFamily
+from sparseglmm.linalg.whitening import Whitening
+
+_CHUNK = 16_384
+_CATEGORICAL = ("binomial", "ordered", "nominal")
+
+
+class Working(NamedTuple):
+    """Some whole units of the working model, for its k location parameters."""
+
+    information: Array  #: X' B X, (k, k)
+    responses: Array  #: (B X)', (k, N)
+    score: Array  #: (N,)
+    times: Callable[[Array], Array]  #: B applied to each row of an array
+    #: The first row of each unit; None if units are rows.
+    unit_starts: Array | None = None
+
+
+class WorkingRows(ABC):
+    """The rows of a working model."""
+
+    n_rows: int
+    n_predictors = 1
+    sets: Array | None = None
+
+    @abstractmethod
+    def at(self, rows: Array | slice) -> Working:
+        """Evaluate one of the chunks."""
+
+    @abstractmethod
+    def own_shares(self, rows: Array | slice) -> Array | float:
+        """How much of the variance that a random effect gives each row is already in B.
+
+        A single categorical response cannot be overdispersed, and an estimated dispersion has
+        taken that variance up: 1. Of m trials it is 1 / m, and of a Poisson count none.
+        """
+
+    def sizes(self) -> Array | None:
+        """A measure of each row's information, where B itself depends on the response."""
+        return None
+
+    def chunks(self) -> Sequence[Array | slice]:
+        """Rows in whole units, few enough to stay in cache."""
+        if self.sets is None:
+            return row_chunks(self.n_rows, _CHUNK)
+        order = np.argsort(self.sets, kind="stable")
+        ordered = self.sets[order]
+        return np.split(order, np.unique(np.searchsorted(ordered, ordered[::_CHUNK]))[1:])
+
+
+def _diagonal(X: Array, weights: Array, score: Array) -> Working:
+    responses = X * weights
+    return Working(X @ responses.T, responses, score, lambda vectors: vectors * weights)
+
+
+class ModelRows(WorkingRows):
+    """One of our models at x. `scale` is a dispersion that its family knows nothing of."""
+
+    def __init__(self, model: Model, x: Array, scale: float | None = None) -> None:
+        self.model, self.x, self.scale = model, x, scale
+        self.n_rows, self.sets = len(model.observations), model.observations.sets
+        self.n_predictors = model.family.n_predictors
+
+    def at(self, rows: Array | slice) -> Working:
+        part, family = Part(self.model, "auto", rows), self.model.family
+        predictors, scale = fixed_predictors(part, self.x), self.scale or 1.0
+        derivatives = family.evaluate(part.obs, *predictors)
+        score = derivatives.score / scale
+        if isinstance(family, RowFamily):
+            weights = family.expected_information(part.obs, *predictors)
+            if not family.is_glm:  # the score whose variance these weights are
+                residuals = family.pearson_residuals(part.obs, *predictors)
+                score = part.obs.weighted(residuals * np.sqrt(weights)) / scale
+            return _diagonal(part.X, part.obs.weighted(weights) / scale, score)
+        location = part.layout.location
+        information, responses = conditional_curvature(part, derivatives)
+        return Working(
+            information[location, location] / scale,
+            responses[location] / scale,
+            score,
+            lambda vectors: derivatives.positive_times(vectors) / scale,
+            None if self.sets is None else part.obs.unit_starts[:-1],
+        )
+
+    def sizes(self) -> Array | None:
+        family, obs = self.model.family, self.model.observations
+        is_expected = isinstance(family, RowFamily) or self.n_predictors > 1
+        return None if is_expected or self.sets is not None else obs.weighted(np.ones(len(obs)))
+
+    def own_shares(self, rows: Array | slice) -> Array | float:
+        family, obs = self.model.family, self.model.observations.take(rows)
+        counts = obs.weighted(np.ones(len(obs)))
+        if self.sets is not None or self.scale or "dispersion" in family.auxiliary_names:
+            return 1 / np.maximum(counts, 1)
+        if family.response_kind not in _CATEGORICAL:
+            return 0.0
+        return 1 / np.maximum(counts if obs.trials is None else counts * obs.trials, 1)
+
+
+class CoxRows(ModelRows):
+    """A Cox model. Z' B Z takes the baseline hazard as known, which keeps it sparse."""
+
+    def __init__(self, model: Model, x: Array) -> None:
+        super().__init__(model, x)
+        self.sets = None
+
+    def chunks(self) -> list[slice]:
+        return [slice(None)]
+
+    def own_shares(self, rows: Array | slice) -> Array:
+        obs = self.model.observations
+        return 1 / np.maximum(obs.weighted(np.ones(len(obs))), 1)
+
+
+@dataclass(eq=False)
+class ArrayRows(WorkingRows):
+    """A model matrix with working weights. Its parameters are those of the whitened columns."""
+
+    X: Array
+    whitening: Whitening
+    weights: Array
+    score: Array
+    shares: Array
+
+    def __post_init__(self) -> None:
+        self.n_rows = len(self.X)
+
+    def at(self, rows: Array | slice) -> Working:
+        return _diagonal(self.whitening.apply(self.X, rows), self.weights[rows], self.score[rows])
+
+    def own_shares(self, rows: Array | slice) -> Array:
+        return self.shares[rows]

@@ -1,0 +1,186 @@
+"""Sandwich covariances: the inverse information on both sides of the variance of the score."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from sparseglmm._jit import kernel
+from sparseglmm._threads import parallel_map
+from sparseglmm._types import Array
+from sparseglmm.estimators import glm, laplace
+from sparseglmm.estimators.estimate import Estimate, Settings
+from sparseglmm.estimators.information import conditional_curvature
+from sparseglmm.estimators.methods import method_module
+from sparseglmm.estimators.part import Part
+from sparseglmm.estimators.problem import Problem
+from sparseglmm.estimators.refit import settled
+from sparseglmm.families.rows import RowFamily
+from sparseglmm.inference.survey import group_totals
+from sparseglmm.linalg.dense import inverse_root, positive_inverse
+from sparseglmm.linalg.pattern import sort_by_key
+
+RowScores = Callable[[Part, Array, Settings], Array]
+
+
+def has_scores(settings: Settings) -> bool:
+    """Whether the method's equations for the coefficients are sums over top-level clusters."""
+    return settings.method == "pql" or hasattr(method_module(settings.method), "row_scores")
+
+
+def score_totals(
+    problem: Problem, settings: Settings, estimate: Estimate, groupings: Sequence[Array]
+) -> list[Array]:
+    """For each array of row codes, the (groups, parameters) totals of the score."""
+    row_scores: RowScores = laplace.row_scores
+    if problem.family.response_kind == "survival":
+        row_scores = _cox_scores
+    elif problem.level_counts and settings.method == "pql":
+        row_scores = partial(_conditional_scores, estimate)
+    elif problem.level_counts:
+        row_scores = method_module(settings.method).row_scores
+    arguments = row_scores, estimate.x, settled(settings, estimate)
+    totals = [np.zeros((codes.max() + 1, len(estimate.x))) for codes in groupings]
+    for pieces in problem.map(_part_totals, groupings, *arguments):
+        for total, (groups, own) in zip(totals, pieces, strict=True):
+            total[groups] += own
+    return totals
+
+
+def _part_totals(
+    part: Part, groupings: Sequence[Array], row_scores: RowScores, x: Array, settings: Settings
+) -> list[tuple[Array, Array]]:
+    scores = row_scores(part, x, settings)
+    found = (np.unique(codes[part.rows], return_inverse=True) for codes in groupings)
+    return [(groups, group_totals(own, len(groups), scores)) for groups, own in found]
+
+
+def _conditional_scores(estimate: Estimate, part: Part, x: Array, settings: Settings) -> Array:
+    """PQL's equations for the location parameters: their scores given the random effects."""
+    layout, n_rows = part.layout, len(part.obs)
+    eta = estimate.eta.reshape(part.n_predictors, -1)[:, part.rows].ravel()
+    derivatives = part.family.evaluate(part.obs, eta, part.auxiliary.predictors(x[layout.alpha]))
+    scores = np.zeros((layout.size, n_rows))
+    scores[layout.beta] = (derivatives.score.reshape(-1, 1, n_rows) * part.X).reshape(-1, n_rows)
+    if part.family.auxiliary_is_location:
+        scores[layout.alpha] = part.auxiliary.per_row(derivatives.auxiliary().score)
+    return scores / (estimate.dispersion or 1.0)
+
+
+def _cox_scores(part: Part, x: Array, settings: Settings) -> Array:
+    """Score residuals: an event's distance from its risk set's mean, less the row's part in B X."""
+    eta = glm.fixed_predictors(part, x)[0]
+    scores = -part.family.evaluate(part.obs, eta).times(part.X)
+    # The risk sets' means are the slopes of their log totals, which a row's log-likelihood holds.
+    for score, column in zip(scores, part.X, strict=True):
+        up, down = (part.family.evaluate(part.obs, eta + h * column).loglik for h in (1e-5, -1e-5))
+        score += (up - down) / 2e-5
+    return scores
+
+
+def bread(problem: Problem, estimate: Estimate) -> Array:
+    """The inverse information on the scale of `score_totals`; the expected one for a GLM."""
+    if problem.level_counts:
+        return estimate.extras.get("model_covariance", estimate.covariance)
+    pinned = estimate.unbounded.reshape(-1, len(estimate.x))
+    return positive_inverse(problem.sum(_information, estimate.x) + pinned.T @ pinned)
+
+
+def _information(part: Part, x: Array) -> Array:
+    predictors = glm.fixed_predictors(part, x)
+    information = conditional_curvature(part, part.family.evaluate(part.obs, *predictors))[0]
+    if part.family.is_glm:
+        beta, alpha = part.layout.beta, part.layout.alpha
+        information[beta, alpha] = information[alpha, beta] = 0.0
+        information[beta, beta] = (part.X * _expected_weights(part, x)) @ part.X.T
+    return information
+
+
+def _expected_weights(part: Part, x: Array) -> Array:
+    assert isinstance(part.family, RowFamily)
+    predictors = glm.fixed_predictors(part, x)
+    return part.obs.weighted(part.family.expected_information(part.obs, *predictors))
+
+
+def scatter(totals: Array, *, small_sample: bool) -> Array:
+    """The sum of squares of cluster totals, times G / (G - 1) if asked."""
+    centred = totals - totals.mean(axis=0)  # the variances' scores do not vanish under REML
+    return centred.T @ centred * (len(totals) / (len(totals) - 1) if small_sample else 1.0)
+
+
+def without_negative_variances(covariance: Array, metric: Array) -> tuple[Array, bool]:
+    """The covariance without its negative eigenvalues relative to `metric`, and if it had any."""
+    root = inverse_root(metric)
+    values, vectors = np.linalg.eigh(root.T @ covariance @ root)
+    factor = metric @ root @ vectors * np.sqrt(np.maximum(values, 0.0))
+    return factor @ factor.T, bool((values < -1e-10).any())
+
+
+class ReducedSums(NamedTuple):
+    """Sums over clusters for CR2, with coefficients rotated to have the information I."""
+
+    meat: Array
+    #: For each contrast, the terms of the mean and variance of its estimated variance.
+    mean: Array
+    squares: Array
+    products: Array
+
+
+def bias_reduced(
+    problem: Problem, x: Array, inverse: Array, codes: Array, scores: Array, contrasts: Array
+) -> tuple[Array, Array]:
+    """CR2 for the coefficients of a GLM, and Satterthwaite's degrees of freedom for contrasts.
+
+    Each cluster's Pearson residuals are multiplied by (I - H)^(-1/2), with H its block of the hat
+    matrix. That equals a p x p matrix applied to its score, whatever the cluster's size.
+    """
+    root = np.linalg.inv(inverse_root(inverse)).T
+    columns = problem.join_rows(problem.map(_orthonormal_columns, x, root))
+    order, starts = sort_by_key(codes, len(scores))
+    scores, rotated = scores @ root, root.T @ contrasts.T
+    batch = max(2**18 // len(root) ** 2, 1)
+    rows = np.ascontiguousarray(columns.T)
+
+    def of_batch(first: int) -> ReducedSums:
+        own = scores[first : first + batch]
+        grams = np.zeros((len(own), len(root), len(root)))
+        _add_grams(rows, order, starts[first : first + batch + 1], grams)
+        return reduced_sums(grams, own, rotated)
+
+    firsts, total = range(0, len(scores), batch), ReducedSums(*np.zeros(4))
+    for start in range(0, len(firsts), 4):  # a few at a time, as `products` is p x p x p
+        batches = parallel_map(of_batch, firsts[start : start + 4])
+        total = ReducedSums(*(np.add.reduce(own[1:]) + own[0] for own in zip(total, *batches)))
+    df = total.mean**2 / (total.squares + (total.products**2).sum(axis=(1, 2)))
+    return root @ total.meat @ root.T, np.where(df >= 1, df, 1.0)
+
+
+def reduced_sums(grams: Array, scores: Array, contrasts: Array) -> ReducedSums:
+    """The sums for clusters with these shares of the information and these scores."""
+    leverages, vectors = np.linalg.eigh(grams)
+    # A direction that one cluster alone determines has no residual to inflate.
+    inflation = np.where(leverages < 1 - 1e-9, np.abs(1 - leverages) ** -0.5, 0.0)
+    adjustments = (vectors * inflation[:, None]) @ vectors.transpose(0, 2, 1)
+    adjusted = np.einsum("gab,gb->ga", adjustments, scores)
+    directions = adjustments @ contrasts
+    shared = grams @ directions
+    overlap = (shared**2).sum(axis=1)
+    own = (directions * shared).sum(axis=1) - overlap
+    by_contrast = np.ascontiguousarray(shared.T)
+    products = by_contrast @ by_contrast.transpose(0, 2, 1)
+    return ReducedSums(adjusted.T @ adjusted, own.sum(0), (own**2 - overlap**2).sum(0), products)
+
+
+def _orthonormal_columns(part: Part, x: Array, root: Array) -> Array:
+    return root.T @ (part.X * np.sqrt(_expected_weights(part, x)))
+
+
+@kernel
+def _add_grams(rows: Array, order: Array, starts: Array, grams: Array) -> None:
+    for cluster in range(len(grams)):
+        for position in range(starts[cluster], starts[cluster + 1]):
+            i = order[position]
+            for a in range(rows.shape[1]):
+                for b in range(rows.shape[1]):
+                    grams[cluster, a, b] += rows[i, a] * rows[i, b]

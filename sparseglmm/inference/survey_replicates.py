@@ -1,0 +1,65 @@
+"""Warm refits of a model under each set of replicate weights."""
+
+import threading
+from collections.abc import Callable
+
+import numpy as np
+
+from sparseglmm._progress import advance, progress_bar
+from sparseglmm._threads import parallel_map
+from sparseglmm._types import Array
+from sparseglmm.estimators.estimate import Estimate, Settings
+from sparseglmm.estimators.glm import maximise_fixed
+from sparseglmm.estimators.model import Model
+from sparseglmm.estimators.problem import Problem
+from sparseglmm.estimators.refit import Refitter
+from sparseglmm.inference.survey import Replication
+
+
+def replicate_covariance(
+    model: Model,
+    settings: Settings,
+    estimate: Estimate,
+    design: Replication,
+    reweighted: Callable[[Array], Model],
+) -> tuple[Array, list[int]]:
+    """The covariance of the parameters, and the replicates that have no finite maximum.
+
+    `reweighted` gives the model under one replicate's ratios.
+    """
+    problem, lock = None if model.terms else Problem(model), threading.Lock()
+
+    def refit(ratios: Array) -> tuple[Array, bool]:
+        own = reweighted(ratios)
+        with progress_bar(False, ""):
+            if problem is None:
+                mixed = Refitter(own, settings, estimate).parameters(own.observations)
+                found = _on_tangent(model, estimate.x, mixed.x), mixed.failure is None
+            else:
+                replicate = problem.with_observations(own.observations)
+                fit = maximise_fixed(replicate, settings.max_iterations, estimate.x)
+                found = fit.x, not fit.failure and len(fit.unbounded) <= len(estimate.unbounded)
+        with lock:
+            advance("replicates")
+        return found
+
+    replicates, are_sound = zip(*parallel_map(refit, design.ratios), strict=True)
+    covariance = design.covariance_of_estimates(estimate.x, np.array(replicates))
+    return covariance, [position for position, sound in enumerate(are_sound) if not sound]
+
+
+def _on_tangent(model: Model, centre: Array, x: Array) -> Array:
+    """x, with variance parameters that give its variances to first order about the centre.
+
+    The delta method then returns the replicate variance of the variances themselves, whichever
+    sign a replicate's factor happened to take.
+    """
+    x = x.copy()
+    for term, own in zip(model.terms, model.layout.theta, strict=True):
+        if term.structure.n_parameters:
+            unit = np.eye(term.structure.dim)
+            at_centre, slopes = term.structure.covariance(centre[own], unit)
+            change = (term.structure.covariance(x[own], unit)[0] - at_centre).ravel()
+            step = np.linalg.lstsq(slopes.reshape(len(slopes), -1).T, change, rcond=None)[0]
+            x[own] = centre[own] + step
+    return x
