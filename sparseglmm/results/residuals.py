@@ -2,11 +2,12 @@
 
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from sparseglmm._checks import check_choice
 from sparseglmm.errors import ModelError
+from sparseglmm.estimators.refit import generators
+from sparseglmm.inference import residuals as arithmetic
 from sparseglmm.results.prediction import label_rows
 from sparseglmm.results.rows import fitted_rows
 
@@ -16,17 +17,8 @@ if TYPE_CHECKING:
 
 def residuals(fit: "FitResult", kind: str, seed: Any = None) -> pd.Series | pd.DataFrame:
     """See `FitResult.residuals`."""
-    check_choice("kind", kind, ("response", "pearson", "deviance"))
-    family, obs, predictors = fit.family, fit._model.observations, fit._predictors
-    if kind == "pearson":
-        values = family.pearson_residuals(obs, *predictors)
-    else:
-        values = family.response(obs) - family.fitted(obs, *predictors)
-    if kind == "deviance":
-        if values.ndim > 1 or obs.sets is not None:
-            raise ModelError(
-                f"A row of a {family.name} model has no signed deviance residual; "
-                'use kind="pearson".'
-            )
-        values = np.sign(np.nan_to_num(values)) * np.sqrt(family.unit_deviance(obs, *predictors))
+    check_choice("kind", kind, arithmetic.KINDS)
+    if seed is not None and kind != "quantile":
+        raise ModelError('seed= applies only to kind="quantile"; other residuals are not random.')
+    values = arithmetic.residuals(fit._model, *fit._predictors, kind, generators(seed, 1)[0])
     return label_rows(fitted_rows(fit), values, fit._labels.response.categories)

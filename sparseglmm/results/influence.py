@@ -1,0 +1,25 @@
+"""How much each row weighs on a fit without random terms."""
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from sparseglmm.inference import residuals
+from sparseglmm.results.support import refuse_survey
+
+if TYPE_CHECKING:
+    from sparseglmm.results.fit import FitResult
+
+
+def leverage(fit: "FitResult") -> pd.Series:
+    """See `FitResult.leverage`."""
+    refuse_survey(fit, "Leverage")
+    values = residuals.leverage(fit._model, *fit._predictors)
+    return pd.Series(values, index=fit._labels.index, name="leverage")
+
+
+def cooks_distance(fit: "FitResult") -> pd.Series:
+    """See `FitResult.cooks_distance`."""
+    refuse_survey(fit, "Cook's distance")
+    values = residuals.cooks_distance(fit._model, *fit._predictors)
+    return pd.Series(values, index=fit._labels.index, name="cooks_distance")
