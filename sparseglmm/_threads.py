@@ -83,12 +83,15 @@ class _Blas:
         self.original: dict[str, int] = {}
         self.libraries: list[Any] | None = None
 
-    def set_threads(self, count: int) -> None:
+    def loaded(self) -> list[Any]:
         if self.libraries is None:
             from threadpoolctl import ThreadpoolController
 
             self.libraries = ThreadpoolController().lib_controllers
-        for library in self.libraries:
+        return self.libraries
+
+    def set_threads(self, count: int) -> None:
+        for library in self.loaded():
             allowed = self.original.setdefault(library.filepath, library.num_threads)
             library.set_num_threads(min(count, allowed))
 
@@ -144,6 +147,27 @@ def parallel_blas(wanted: bool = True) -> Iterator[None]:
     finally:
         with _blas.lock:
             _blas.set_threads(1)
+
+
+@contextmanager
+def serial_openmp() -> Iterator[None]:
+    """Keep this thread's OpenMP regions on this thread.
+
+    CHOLMOD asks for four threads around each small loop, whatever the limit is, and they spin
+    while they wait for one another. Only a dynamic runtime may grant fewer than are asked for.
+    """
+    with _blas.lock:
+        runtimes = [own.dynlib for own in _blas.loaded() if own.user_api == "openmp"]
+    before = [(own.omp_get_dynamic(), own.omp_get_max_threads()) for own in runtimes]
+    for runtime in runtimes:
+        runtime.omp_set_dynamic(1)
+        runtime.omp_set_num_threads(1)
+    try:
+        yield
+    finally:
+        for runtime, (is_dynamic, count) in zip(runtimes, before, strict=True):
+            runtime.omp_set_dynamic(is_dynamic)
+            runtime.omp_set_num_threads(count)
 
 
 def _after_fork() -> None:

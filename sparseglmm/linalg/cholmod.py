@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from sparseglmm._threads import notice_new_libraries, parallel_blas
+from sparseglmm._threads import notice_new_libraries, serial_openmp
 from sparseglmm._types import Array
-from sparseglmm.linalg.direct import DirectSolver
+from sparseglmm.linalg.direct import DirectSolver, is_full
 from sparseglmm.linalg.pattern import Pattern
-from sparseglmm.linalg.takahashi import PARALLEL_CORE
 
 
 @cache
@@ -29,24 +28,26 @@ class CholmodSolver(DirectSolver):
 
     name = "cholmod"
 
-    def __init__(self, pattern: Pattern) -> None:
+    def __init__(self, pattern: Pattern, most_work: float = np.inf) -> None:
         self._library = load_cholmod()
         self._is_old = hasattr(self._library, "analyze")
         self._matrix = sparse.csc_matrix(pattern.lower(np.ones(len(pattern.indices))))
         # 64-bit indices, since the factor can outgrow 32 bits long before the matrix does.
         self._matrix.indptr, self._matrix.indices = pattern.indptr, pattern.indices
+        # By default CHOLMOD also tries METIS, which is slow on crossed designs and gains little.
+        order = "natural" if is_full(pattern) else "amd"
         if self._is_old:
-            self._factor = self._library.analyze(self._matrix, use_long=True)
+            self._factor = self._library.analyze(self._matrix, ordering_method=order, use_long=True)
             permutation = self._factor.P()
         else:
-            self._factor = self._library.CholeskyFactor(self._matrix, lower=True)
+            self._factor = self._library.CholeskyFactor(self._matrix, lower=True, order=order)
             permutation = self._factor.perm
-        super().__init__(pattern, permutation)
+        super().__init__(pattern, permutation, most_work)
 
     def factor(self, values: Array) -> bool:
         self._matrix.data = values
         try:
-            with parallel_blas(self.structure.core_size >= 3 * PARALLEL_CORE):
+            with serial_openmp():
                 if self._is_old:
                     self._factor.cholesky_inplace(self._matrix)
                 else:

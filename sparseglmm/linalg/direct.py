@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 
+import numpy as np
 from scipy import sparse
 
 from sparseglmm._memory import require_memory
@@ -11,21 +12,27 @@ from sparseglmm.linalg.solver import Solver
 from sparseglmm.linalg.takahashi import FactorStructure
 
 
+def require_room(n_effects: int, n_bytes: float) -> None:
+    """Refuse a factor that cannot fit in memory."""
+    require_memory(
+        n_bytes,
+        f"The Cholesky factor for {n_effects:,} random effects",
+        'Use solver="krylov", which needs no factor.',
+    )
+
+
+def is_full(pattern: Pattern) -> bool:
+    """True if every entry is present, so that the order does not matter."""
+    return 2 * len(pattern.indices) == pattern.size * (pattern.size + 1)
+
+
 class DirectSolver(Solver):
     """A library's Cholesky factorisation in a fill-reducing order, with our selected inverse."""
 
-    def __init__(self, pattern: Pattern, permutation: Array) -> None:
+    def __init__(self, pattern: Pattern, permutation: Array, most_work: float = np.inf) -> None:
         super().__init__(pattern)
-        self.structure = FactorStructure(pattern, permutation)
+        self.structure = FactorStructure(pattern, permutation, most_work)
         self.is_costly = self.structure.cost > 30 * len(pattern.indices)
-
-    def require_room(self) -> None:
-        """Refuse a factor that cannot fit in memory."""
-        require_memory(
-            self.structure.n_bytes,
-            f"The Cholesky factor for {self.pattern.size:,} random effects",
-            "Treat a crossed factor as fixed, merge its levels or leave it out.",
-        )
 
     @abstractmethod
     def lower_factor(self) -> sparse.csc_array:

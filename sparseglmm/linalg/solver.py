@@ -15,9 +15,14 @@ class Solver(ABC):
 
     #: The standard error of `logdet`, for a solver that estimates it.
     logdet_error = 0.0
+    #: The number of random vectors behind such an estimate.
+    n_probes = 0
 
     def __init__(self, pattern: Pattern) -> None:
         self.pattern = pattern
+
+    def draw_probes(self, seed: int) -> None:  # noqa: B027
+        """Switch to other random vectors, if there are any; a new solver has those of seed 0."""
 
     @abstractmethod
     def factor(self, values: Array) -> bool:

@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spilu, splu
 
 from sparseglmm._types import Array
-from sparseglmm.linalg.direct import DirectSolver
+from sparseglmm.linalg.direct import DirectSolver, is_full
 from sparseglmm.linalg.pattern import Pattern
 
 _SYMMETRIC = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
@@ -16,9 +16,9 @@ class SuperLUSolver(DirectSolver):
 
     name = "superlu"
 
-    def __init__(self, pattern: Pattern) -> None:
+    def __init__(self, pattern: Pattern, most_work: float = np.inf) -> None:
         self._permutation = _minimum_degree_order(pattern)
-        super().__init__(pattern, self._permutation)
+        super().__init__(pattern, self._permutation, most_work)
         numbered = pattern.symmetric(np.arange(1.0, len(pattern.indices) + 1))
         self._matrix = sparse.csc_array(numbered[self._permutation][:, self._permutation])
         self._matrix.sort_indices()
@@ -52,6 +52,8 @@ class SuperLUSolver(DirectSolver):
 
 def _minimum_degree_order(pattern: Pattern) -> Array:
     """SciPy gives the ordering only with a factor, so ask for one that drops every entry."""
+    if is_full(pattern):
+        return np.arange(pattern.size)
     values = np.full(len(pattern.indices), 1e-12)
     values[pattern.diagonal] = 1.0
     matrix = pattern.symmetric(values)

@@ -1,7 +1,7 @@
 """The selected inverse from a sparse Cholesky factor in any ordering.
 
-The factor's last columns, where the fill gathers, form a dense core that LAPACK inverts. The
-columns before it, the head, follow from Takahashi's recurrences on the factor's pattern.
+The factor's last columns, where the fill gathers, form a dense core that is inverted in blocks.
+The columns before it, the head, follow from Takahashi's recurrences on the factor's pattern.
 """
 
 import numpy as np
@@ -9,23 +9,26 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from sparseglmm._jit import kernel
-from sparseglmm._threads import parallel_blas
+from sparseglmm._memory import total_memory
+from sparseglmm._threads import parallel_map, row_chunks
 from sparseglmm._types import Array
 from sparseglmm.linalg.pattern import Pattern, sort_by_key
 
-#: How many LAPACK multiply-adds take the time of one step of the sparse recurrence.
+_BYTES_PER_ENTRY = 56.0
+#: How many BLAS multiply-adds take the time of one step of the sparse recurrence.
 _DENSE_ADVANTAGE = 25.0
-#: From this order on, a dense core is worth BLAS's threads.
-PARALLEL_CORE = 600
+#: The columns of the core that one thread computes at a time.
+_PANEL = 256
 
 
 class FactorStructure:
     """The pattern of the Cholesky factor of a permuted matrix, split into head and core.
 
-    It is derived here because libraries drop entries that happen to be zero.
+    It is derived here because libraries drop entries that happen to be zero. Counting stops
+    once the factor is known to exceed the memory or `most_work`, and the sizes are then too low.
     """
 
-    def __init__(self, pattern: Pattern, permutation: Array) -> None:
+    def __init__(self, pattern: Pattern, permutation: Array, most_work: float = np.inf) -> None:
         self.size = size = pattern.size
         rank = np.empty(size, np.int64)
         rank[permutation] = np.arange(size)
@@ -35,9 +38,12 @@ class FactorStructure:
         self._row_entries = self._columns[order]
         self._parent, self.counts = np.full(size, size), np.ones(size, np.int64)
         _elimination_tree(self._row_starts, self._row_entries, self._parent, np.full(size, size))
-        self._walk_rows(size, self.counts, np.zeros(0, np.int64))
+        most_entries = min(np.sqrt(most_work * size), total_memory() / _BYTES_PER_ENTRY)
+        self._walk_rows(size, self.counts, np.zeros(0, np.int64), float(most_entries))
 
         head_cost = np.concatenate([[0.0], np.cumsum(self.counts.astype(float) ** 2)])
+        #: The floating-point operations of one factorisation.
+        self.work = float(head_cost[-1])
         cost = head_cost + np.arange(size, -1.0, -1.0) ** 3 / (3 * _DENSE_ADVANTAGE)
         self.head_size = int(np.argmin(cost))
         self.core_size = size - self.head_size
@@ -48,13 +54,13 @@ class FactorStructure:
     @property
     def n_bytes(self) -> float:
         """The memory for the factor, its copies and the selected inverse."""
-        return 56.0 * float(self.counts.sum()) + 8.0 * self.core_size**2
+        return _BYTES_PER_ENTRY * float(self.counts.sum()) + 8.0 * self.core_size**2
 
-    def _walk_rows(self, limit: int, cursors: Array, indices: Array) -> None:
-        marks = np.full(self.size, -1)
-        _walk_rows(
-            self._row_starts, self._row_entries, self._parent, limit, marks, cursors, indices
-        )
+    def _walk_rows(
+        self, limit: int, cursors: Array, indices: Array, budget: float = np.inf
+    ) -> None:
+        tree = self._row_starts, self._row_entries, self._parent
+        _walk_rows(*tree, limit, np.full(self.size, -1), cursors, indices, budget)
 
     def _lay_out(self) -> Array:
         head = self.head_size
@@ -73,16 +79,37 @@ class FactorStructure:
         """The inverse on the original pattern, given L with L L' the permuted matrix."""
         if self._positions is None:
             self._positions = self._lay_out()
-        n_head, order = len(self._indices), self.core_size
-        storage = np.zeros(n_head + order**2)
+            self._storage = np.empty(len(self._indices) + self.core_size**2)
+        n_head, order, storage = len(self._indices), self.core_size, self._storage
         head, core = storage[:n_head], storage[n_head:].reshape(order, order)
         structure = self._indptr, self._indices
         _load(lower.indptr, lower.indices, lower.data, *structure, head, core, np.zeros(self.size))
-        if order:
-            with parallel_blas(order >= PARALLEL_CORE):
-                lapack.dpotri(core.T, lower=1, overwrite_c=1)
+        _invert_core(core)
         _recur(*structure, head, core, np.empty(self.size), np.empty(self.size))
-        return storage[self._positions]
+        return storage.take(self._positions)
+
+
+def _invert_core(core: Array) -> None:
+    """Replace the upper triangle U by the inverse of U' U, last rows first.
+
+    Nearly all the work is matrix products, which share our threads in fixed panels. BLAS's own
+    threads would spin on a busy machine, and make the rounding depend on their number.
+    """
+    order = len(core)
+    for block in reversed(row_chunks(order, 64 if order < 2000 else 192)):
+        after = slice(block.stop, order)
+        root = lapack.dtrtri(np.triu(core[block, block]))[0]
+        multipliers = -root @ core[block, after]
+        _multiply(multipliers, core[after, after], core[block, after], core[after, block])
+        core[block, block] = root @ root.T + core[block, after] @ multipliers.T
+
+
+def _multiply(left: Array, right: Array, out: Array, transposed: Array) -> None:
+    def fill(panel: slice) -> None:
+        np.matmul(left, right[:, panel], out=out[:, panel])
+        transposed[panel] = out[:, panel].T
+
+    parallel_map(fill, row_chunks(len(right), _PANEL))
 
 
 @kernel
@@ -106,15 +133,20 @@ def _walk_rows(
     marks: Array,
     cursors: Array,
     indices: Array,
+    budget: float,
 ) -> None:
     """Count the factor's entries in the columns before `limit`; list them if there is room."""
+    count = 0
     for row in range(len(parent)):
+        if count > budget:
+            return
         for node in entries[starts[row] : starts[row + 1]]:
             while node < min(row, limit) and marks[node] != row:
                 marks[node] = row
                 if len(indices):
                     indices[cursors[node]] = row
                 cursors[node] += 1
+                count += 1
                 node = parent[node]
 
 
@@ -133,8 +165,11 @@ def _load(
     for column in range(len(their_indptr) - 1):
         start, stop = their_indptr[column], their_indptr[column + 1]
         if column >= head_size:
+            target = core[column - head_size]
+            if stop - start < len(core) + head_size - column:
+                target[:] = 0.0
             for a in range(start, stop):
-                core[column - head_size, their_indices[a] - head_size] = their_values[a]
+                target[np.uint64(their_indices[a] - head_size)] = their_values[a]
             continue
         for a in range(start, stop):
             work[their_indices[a]] = their_values[a]

@@ -1,0 +1,164 @@
+"""Exact elimination of the leading columns, which in a crossed design are the largest factor's.
+
+With H = [[A, B'], [B, C]] and A block diagonal, the factor's leading columns [La; Lb] have the
+pattern of H. What remains is the Schur complement S = C - Lb Lb' of the other columns.
+"""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from sparseglmm._jit import kernel
+from sparseglmm._types import Array
+from sparseglmm.linalg.pattern import Pattern
+from sparseglmm.linalg.solver import Solver
+
+ONE = np.uint64(1)
+
+
+class Leading:
+    """The longest run of first columns that form dense diagonal blocks."""
+
+    def __init__(self, pattern: Pattern) -> None:
+        self.pattern = pattern
+        indptr, indices = pattern.indptr, pattern.indices
+        n_inside = np.zeros(pattern.size, np.int64)
+        self.size = size = int(_find_blocks(indptr, indices, n_inside))
+        self.n_entries = int(indptr[size])
+        #: The pattern of C.
+        self.rest = Pattern(indptr[size:] - self.n_entries, indices[self.n_entries :] - size)
+        # Unsigned indices spare the kernels a test for negative ones.
+        self.indptr = indptr[: size + 1].astype(np.uint64)
+        #: Where each column's entries of B start.
+        self.starts = (indptr[:size] + 1 + n_inside[:size]).astype(np.uint64)
+        #: The row of each entry, counted from the top of H and from the top of B.
+        self.indices = indices[: self.n_entries].astype(np.uint32)
+        self.rows = self.indices - np.uint32(size)
+        #: The number of entries in each column of B.
+        self.degrees = (self.indptr[1:] - self.starts).astype(np.int64)
+
+
+class SchurSolver(Solver):
+    """Eliminates the leading columns, and leaves the Schur complement to a subclass."""
+
+    def __init__(self, leading: Leading) -> None:
+        super().__init__(leading.pattern)
+        self.leading = leading
+
+    @abstractmethod
+    def factor_rest(self, rest: Array) -> bool:
+        """Prepare S, given the values of C; `self.lower` holds the leading columns."""
+
+    @abstractmethod
+    def solve_rest(self, rhs: Array) -> Array:
+        """Solve with S for each row."""
+
+    @abstractmethod
+    def logdet_rest(self) -> float:
+        """The log-determinant of S."""
+
+    @abstractmethod
+    def invert_rest(self, products: Array) -> Array:
+        """Add inv(S) Lb to the entries of B in `products`; return inv(S) on C's pattern."""
+
+    def factor(self, values: Array) -> bool:
+        own = self.leading
+        self.lower, rest = values[: own.n_entries], values[own.n_entries :]
+        return bool(_eliminate(own.indptr, own.starts, self.lower)) and self.factor_rest(rest)
+
+    def solve(self, rhs: Array) -> Array:
+        own, solution = self.leading, rhs.copy()
+        vectors = solution.reshape(-1, self.pattern.size)
+        _forward(own.indptr, own.indices, self.lower, vectors)
+        vectors[:, own.size :] = self.solve_rest(vectors[:, own.size :])
+        _backward(own.indptr, own.indices, self.lower, vectors)
+        return solution
+
+    def logdet(self) -> float:
+        return 2 * float(np.log(self.lower[self.leading.indptr[:-1]]).sum()) + self.logdet_rest()
+
+    def selected_inverse(self) -> Array:
+        own, inverse = self.leading, np.zeros(len(self.pattern.indices))
+        inverse[own.n_entries :] = self.invert_rest(inverse[: own.n_entries])
+        _invert(own.indptr, own.starts, self.lower, inverse)
+        return inverse
+
+
+@kernel
+def _find_blocks(indptr: Array, indices: Array, n_inside: Array) -> int:
+    """The number of leading columns; at least the last block is left over."""
+    size = len(n_inside)
+    limit, first = size - 1, 0
+    for column in range(size):
+        below, stop = indptr[column] + 1, indptr[column + 1]
+        continues = below < stop and indptr[column + 2] - stop == stop - below
+        for k in range(stop - below if continues else 0):
+            continues &= indices[below + k] == indices[stop + k]
+        if continues:
+            continue
+        if column >= limit:
+            break
+        for inside in range(first, column):
+            n_inside[inside] = column - inside
+        first = column + 1
+        if below < stop:
+            limit = min(limit, indices[below])
+    return first
+
+
+@kernel
+def _eliminate(indptr: Array, starts: Array, values: Array) -> bool:
+    for column in range(len(starts)):
+        top, stop = indptr[column], indptr[column + 1]
+        if not 0.0 < values[top] < np.inf:
+            return False
+        scale = 1.0 / np.sqrt(values[top])
+        for a in range(top, stop):
+            values[a] *= scale
+        target = stop  # the block's next columns follow, each one entry shorter
+        for a in range(top + ONE, starts[column]):
+            for b in range(a, stop):
+                values[target] -= values[a] * values[b]
+                target += ONE
+    return True
+
+
+@kernel
+def _forward(indptr: Array, indices: Array, lower: Array, vectors: Array) -> None:
+    for k in range(len(vectors)):
+        x = vectors[k]
+        for column in range(len(indptr) - 1):
+            x[column] = value = x[column] / lower[indptr[column]]
+            for a in range(indptr[column] + ONE, indptr[column + 1]):
+                x[indices[a]] -= lower[a] * value
+
+
+@kernel
+def _backward(indptr: Array, indices: Array, lower: Array, vectors: Array) -> None:
+    for k in range(len(vectors)):
+        x = vectors[k]
+        for column in range(len(indptr) - 2, -1, -1):
+            value = x[column]
+            for a in range(indptr[column] + ONE, indptr[column + 1]):
+                value -= lower[a] * x[indices[a]]
+            x[column] = value / lower[indptr[column]]
+
+
+@kernel
+def _invert(indptr: Array, starts: Array, lower: Array, inverse: Array) -> None:
+    """Takahashi's recurrences, given the products with inv(S) in the entries of B."""
+    for column in range(len(starts) - 1, -1, -1):
+        top, stop = indptr[column], indptr[column + 1]
+        source = stop
+        for a in range(top + ONE, starts[column]):
+            inverse[a] += inverse[source] * lower[a]
+            source += ONE
+            for b in range(a + ONE, stop):
+                inverse[a] += inverse[source] * lower[b]
+                inverse[b] += inverse[source] * lower[a]
+                source += ONE
+        scale = diagonal = 1.0 / lower[top]
+        for a in range(top + ONE, stop):
+            inverse[a] *= -scale
+            diagonal -= inverse[a] * lower[a]
+        inverse[top] = diagonal * scale
