@@ -204,7 +204,6 @@ def _same_mass_points(small: FitResult, large: FitResult) -> bool:
 
 def _deviance_tests(fits: Sequence[Numbered]) -> Comparison:
     rows: list[dict[str, Any]] = [{"df_resid": fits[0][1].df_resid, **_NO_TEST}]
-    names = set()
     for (i, small), (j, large) in pairwise(fits):
         obstacle = nesting(small, large).obstacle
         if obstacle or len(small._values) == len(large._values):
@@ -212,7 +211,8 @@ def _deviance_tests(fits: Sequence[Numbered]) -> Comparison:
                 f"Fit {j} cannot be tested against fit {i}: "
                 f"{obstacle or 'they have the same number of coefficients'}."
             )
-        statistic, df, denominator, name = small._analysis_of_deviance(large)  # type: ignore[attr-defined]
+        smaller: Any = small
+        statistic, df, denominator, name = smaller._analysis_of_deviance(large, fits[-1][1])
         row = {"df_resid": large.df_resid, "statistic": statistic, "df": df}
         if denominator is None:
             row["p_value"] = likelihood_ratio_pvalue(statistic, df)
@@ -220,8 +220,8 @@ def _deviance_tests(fits: Sequence[Numbered]) -> Comparison:
             row["df_denominator"] = denominator
             row["p_value"] = special.fdtrc(df, denominator, max(statistic, 0.0))
         rows.append(row)
-        names.add(name)
-    return _comparison(fits, rows, "Analysis of deviance", " or ".join(sorted(names)), [])
+    note = f"Every test uses the dispersion of fit {fits[-1][0]}."
+    return _comparison(fits, rows, "Analysis of deviance", name, [note])
 
 
 def _comparison(

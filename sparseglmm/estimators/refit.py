@@ -34,12 +34,12 @@ _FEWEST_THREADED_ROWS = 10_000
 class Refit(NamedTuple):
     """The parameters of a refit, and nothing that costs more to find."""
 
-    #: As `reported_parameters` gives them.
     x: Array
+    dispersion: float | None
     failure: str | None
 
 
-def reported_parameters(model: Model, estimate: Estimate) -> Array:
+def reported_parameters(model: Model, estimate: Estimate | Refit) -> Array:
     """x, with a moment estimate of the dispersion in place of the likelihood's."""
     x = estimate.x.copy()
     if estimate.dispersion is not None and "dispersion" in model.family.auxiliary_names:
@@ -96,9 +96,9 @@ class Refitter:
         """The parameters that fit `obs`."""
         if self._make_objective is None or not self._model.terms:
             estimate = self.estimate(obs)
-            return Refit(reported_parameters(self._model, estimate), estimate.failure)
+            return Refit(estimate.x, estimate.dispersion, estimate.failure)
         optimum = self._search(obs)[1]
-        return Refit(optimum.x, optimum.failure)
+        return Refit(optimum.x, None, optimum.failure)
 
     def estimate(self, obs: Observations) -> Estimate:
         """The whole fit to `obs`. In a mixed model its covariance is only approximate."""

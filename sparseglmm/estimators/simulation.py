@@ -73,21 +73,13 @@ def repeat_rows(model: Model, counts: Array) -> tuple[Model, Array]:
         "Give a binomial response as successes and trials, or a nominal one as cbind() counts.",
     )
     rows = np.repeat(np.arange(len(counts)), counts)
-    sets = model.observations.sets
-    if sets is not None:  # each copy of a set is a set of its own
-        copies = np.arange(len(rows)) - np.repeat(np.cumsum(counts) - counts, counts)
-        sets = np.unique(sets[rows].astype(np.int64) * counts.max() + copies, return_inverse=True)[
-            1
-        ]
-        order = np.argsort(sets, kind="stable")
-        rows, sets = rows[order], sets[order]
     obs = model.observations.take(rows)
     weights = None if obs.weights is None else obs.weights / counts[rows]
     if weights is not None and np.allclose(weights, 1.0):
         weights = None
     repeated = replace(
         model,
-        observations=replace(obs, weights=weights, sets=sets),
+        observations=replace(obs, weights=weights),
         X=model.X[rows],
         offset=None if model.offset is None else model.offset[rows],
         terms=tuple(replace(term, Z=_take_rows(term.Z, rows)) for term in model.terms),

@@ -73,7 +73,7 @@ def _covariances(
         return rows, np.zeros((0, part.n_predictors, part.n_predictors))
     state, pattern = _state(part, parameters), part.slots.pattern
     fitted = part.slots.gram(state.point.design, state.derivatives.times(state.point.design))
-    state.point.prior.add_to(fitted)
+    part.add_penalty_curvature(fitted, state.point, state.effects)
     slots = Slots(index, pattern.size, (pattern.indices, pattern.columns))
     values = np.zeros(len(slots.pattern.indices))
     values[slots.extra_positions] = fitted
@@ -92,7 +92,9 @@ def _lay_out(
     rows = np.flatnonzero(sum(np.diff(own.indptr) for own in local))
     indices, designs = [], []
     for block, own in zip(part.blocks, local):
-        codes, z = gather_blocks(own, rows, None, np.arange(len(block.levels), dtype=np.int32))
+        codes, z = gather_blocks(
+            own, rows, None, np.arange(len(block.levels), dtype=np.int32), False
+        )
         shape = len(codes) * block.dim, len(rows)
         index = block.columns.start + codes[:, None] * block.dim + np.arange(block.dim)[:, None]
         indices.append(index.reshape(shape).astype(np.uint32))

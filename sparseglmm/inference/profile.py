@@ -16,10 +16,10 @@ from sparseglmm.estimators.glm import FixedObjective
 from sparseglmm.estimators.model import Model
 from sparseglmm.estimators.optimise import Evaluation, Objective, maximise
 from sparseglmm.estimators.problem import Problem
-from sparseglmm.estimators.refit import ADRIFT, objective_maker, settled
+from sparseglmm.estimators.refit import objective_maker, settled
 from sparseglmm.estimators.start import find_start
 from sparseglmm.inference.delta import is_unbounded
-from sparseglmm.inference.quantities import Coefficient, Quantity
+from sparseglmm.inference.quantities import Deviation, Quantity
 
 #: k, in units of the information about g.
 _STIFFNESS = 300.0
@@ -75,25 +75,56 @@ class Profiler:
 
     def __init__(self, model: Model, settings: Settings, estimate: Estimate) -> None:
         self._model, self._settings, self._estimate = model, settled(settings, estimate), estimate
-        self.problem = Problem(model, settings.solver)
+        self._covariance, unbounded = estimate.covariance, estimate.unbounded
+        if len(unbounded):  # a unit step suits a direction that has no curvature
+            bounded = np.eye(model.layout.size) - unbounded.T @ unbounded
+            self._covariance = bounded @ estimate.covariance @ bounded + unbounded.T @ unbounded
+        self._problem = Problem(model, settings.solver)
         #: The least size of each variance parameter at which a search may begin.
         self._clearance = np.zeros(model.layout.size)
         if model.terms:
-            start = find_start(self.problem)
+            start = find_start(self._problem)
             self._start = start._replace(unbounded=np.zeros((0, model.layout.size)))
             for structure, own in zip(model.layout.structures, model.layout.theta):
                 self._clearance[own] = 0.1 * np.abs(start.x[own]) * structure.vanishing()
 
     def side(self, quantity: Quantity, sign: int, level: float, spacing: float) -> Side:
         """Walk down (-1) or up (1) to a root `level`, `spacing` standard errors at a time."""
-        walk = _Walk(self._objective(), self._estimate, quantity, self._clearance, self._model)
+        is_free = any(self._can_vanish(own, level) for own in quantity.rests_on)
+        walk = self._walk(quantity)
         limit = walk.find_limit(sign, level, spacing)
         points = sorted(walk.points, key=lambda point: point.value)
         values, roots = np.array([(point.value, point.root) for point in points]).reshape(-1, 2).T
-        return Side(values, roots, limit, walk.excess)
+        return Side(values, roots, quantity.edges[sign > 0] if is_free else limit, walk.excess)
+
+    def _can_vanish(self, deviation: Deviation, level: float) -> bool:
+        value, slope = deviation(self._estimate.x)
+        if value > 5 * level * math.sqrt(slope @ self._covariance @ slope) > 0:
+            return False
+        return self._walk(deviation).find_limit(-1, level, 1.0) == 0
+
+    def _walk(self, quantity: Quantity) -> "_Walk":
+        x, unbounded = self._estimate.x, self._estimate.unbounded
+        slope, adrift = quantity(x)[1], 0
+        if is_unbounded(slope, unbounded):
+            adrift = int(np.sign(unbounded @ slope @ (unbounded @ x)))
+        objective = self._objective()
+        top = objective.evaluate(x, 1e-12)
+        if quantity.rests_on and not slope.any():  # a correlation at its limit could not move
+            x = np.where(self._clearance > 0, x, self._start.x)
+            x[self._model.layout.fixed] = self._estimate.x[self._model.layout.fixed]
+        origin = _Point(*[quantity(self._estimate.x)[0]] * 2, 0.0, x, self._covariance)
+        return _Walk(
+            objective,
+            quantity,
+            origin,
+            math.nan if top is None else top.value,
+            adrift,
+            self._clearance,
+        )
 
     def _objective(self) -> Objective:
-        problem = self.problem.with_observations(self._model.observations)
+        problem = self._problem.with_observations(self._model.observations)
         if not self._model.terms:
             return FixedObjective(problem)
         make_objective = objective_maker(self._settings)
@@ -102,36 +133,28 @@ class Profiler:
 
 
 class _Walk:
+    """The search to one side. `adrift` is the side on which the estimate is infinite, or 0."""
+
     def __init__(
         self,
         objective: Objective,
-        estimate: Estimate,
         quantity: Quantity,
+        origin: _Point,
+        top: float,
+        adrift: int,
         clearance: Array,
-        model: Model,
     ) -> None:
         self._objective, self._quantity, self._clearance = objective, quantity, clearance
+        self._top, self._adrift, self.excess = top, adrift, 0.0
         self.points: list[_Point] = []
-        self.excess = 0.0
-        top = objective.evaluate(estimate.x, 1e-12)
-        self._top = math.nan if top is None else top.value
-        value, slope = quantity(estimate.x)[0], quantity(self._cleared(estimate.x))[1]
-        covariance = estimate.covariance
-        self._error = math.sqrt(slope @ covariance @ slope)
-        #: The side on which the estimate already lies at infinity, if there is one.
-        self._adrift = 0
-        if isinstance(quantity, Coefficient):
-            is_extra = not slope[: model.layout.location.stop].any()
-            if is_unbounded(slope, estimate.unbounded):
-                direction = estimate.unbounded.T @ (estimate.unbounded @ estimate.x)
-                self._adrift = int(np.sign(slope @ direction))
-            elif is_extra and self._error > ADRIFT * np.linalg.norm(slope):
-                self._adrift, self._error = int(np.sign(value)), float(np.linalg.norm(slope))
-        self._error = min(self._error, 0.25 * (quantity.edges[1] - quantity.edges[0]))
-        self._k = _STIFFNESS / self._error**2
-        pushed = covariance @ slope
-        inverse = covariance - np.outer(pushed, pushed) / (1 / self._k + slope @ pushed)
-        self._origin = _Point(value, value, 0.0, estimate.x, inverse)
+        slope = quantity(self._cleared(origin.x))[1]
+        pushed, (low, high) = origin.inverse @ slope, quantity.edges
+        self._error = min(float(np.sqrt(slope @ pushed)), 0.25 * (high - low))
+        if high - abs(origin.value) < 1e-4:  # the slope vanishes at the limit of a correlation
+            self._error = 0.1
+        self._k = _STIFFNESS / self._error**2 if self._error else math.nan
+        inverse = origin.inverse - np.outer(pushed, pushed) / (1 / self._k + slope @ pushed)
+        self._origin = origin._replace(inverse=inverse)
 
     def _cleared(self, x: Array) -> Array:
         """x moved off zero variances, which are stationary points."""
@@ -142,9 +165,11 @@ class _Walk:
         edge, origin = self._quantity.edges[sign > 0], self._origin
         if sign == self._adrift or not abs(edge - origin.value) > 1e-4 * self._error:
             return edge
-        if not math.isfinite(self._top + self._error):
+        if not math.isfinite(self._top + self._k):
             return math.nan
-        last_target = edge - sign * 1e-4 * self._error
+        # A standard deviation has a cusp at zero. Other targets may pass the edge.
+        has_cusp = isinstance(self._quantity, Deviation) and sign < 0
+        last_target = 1e-4 * self._error if has_cusp else sign * math.inf
         inner, before, outer = origin, None, None
         step = spacing * self._error
         for _ in range(_MAX_POINTS):
@@ -159,7 +184,10 @@ class _Walk:
                 outer = point
                 break
             rise, is_far = point.root - inner.root, step > 8 * self._error
-            if target == last_target or (is_far and abs(rise) < 1e-3 and not self._adrift):
+            if abs(point.value - inner.value) < 1e-5 * step and target != last_target:
+                return edge if abs(edge - point.value) < 1e-3 else point.value
+            is_at_edge = target == last_target or abs(edge - point.value) < 1e-4 * self._error
+            if is_at_edge or (is_far and abs(rise) < 1e-3 and math.isinf(edge)):
                 return edge
             wanted = min(spacing, 1.05 * level - point.root)
             step *= min(wanted / max(rise, 1e-9), 2.0)

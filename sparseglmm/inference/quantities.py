@@ -16,6 +16,8 @@ class Quantity(ABC):
 
     #: The range of g.
     edges = (-math.inf, math.inf)
+    #: Standard deviations at whose zero g has no meaning, and so can take any value.
+    rests_on: tuple["Deviation", ...] = ()
 
     @abstractmethod
     def __call__(self, x: Array) -> tuple[float, Array]:
@@ -89,6 +91,10 @@ class _Correlation(Quantity):
 class EffectCorrelation(_OfTerm, _Correlation):
     """The correlation of two effects of one level."""
 
+    def __init__(self, model: Model, position: int, first: int, second: int) -> None:
+        super().__init__(model, position, first, second)
+        self.rests_on = Deviation(model, position, first), Deviation(model, position, second)
+
     def __call__(self, x: Array) -> tuple[float, Array]:
         matrix, derivatives = self._block(x)
         scale = np.sqrt(matrix[0, 0] * matrix[1, 1])
@@ -101,9 +107,13 @@ class NamedCorrelation(_Correlation):
     """A correlation that a structure names, such as that of AR(1)."""
 
     def __init__(
-        self, named: Callable[[Array], dict[str, tuple[float, Array]]], name: str, own: slice
+        self,
+        named: Callable[[Array], dict[str, tuple[float, Array]]],
+        name: str,
+        own: slice,
+        deviation: Deviation,
     ) -> None:
-        self._named, self._name, self._own = named, name, own
+        self._named, self._name, self._own, self.rests_on = named, name, own, (deviation,)
 
     def __call__(self, x: Array) -> tuple[float, Array]:
         gradient = np.zeros(len(x))

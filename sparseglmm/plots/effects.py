@@ -10,6 +10,7 @@ from sparseglmm._checks import check_alpha, check_choice
 from sparseglmm._types import Array
 from sparseglmm.errors import ModelError
 from sparseglmm.plots._axes import GUIDE, get_axes, plain, require_fit
+from sparseglmm.results.effects import groups
 from sparseglmm.results.fit import FitResult
 from sparseglmm.results.support import require_normal_effects
 
@@ -131,6 +132,8 @@ def effects_qq(
     group, effect, modes, errors = _effect(require_fit(fit, "effects_qq"), group, effect)
     require_normal_effects(fit, "A quantile plot of random effects", "Use caterpillar.")
     variance = fit.cov_re[group].loc[effect, effect]
+    if (precision := fit._model.terms[groups(fit)[group][0]].precision) is not None:
+        variance *= precision.typical_variance
     spreads = variance - errors**2  # the variance of a mode over repeated samples
     is_informed = spreads > 1e-6 * variance
     if not is_informed.any():

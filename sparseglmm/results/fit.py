@@ -166,6 +166,12 @@ class FitResult(AfterFit):
         return effects.variance_components(self)
 
     @property
+    def correlations(self) -> pd.DataFrame:
+        """The correlation of each structure in `covariance`: ``estimate`` and ``std_error``."""
+        found = effects.correlation_parameters(self)
+        return pd.DataFrame(list(found.values()), list(found), ["estimate", "std_error"])
+
+    @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
         """The conditional modes of each grouping factor, indexed by its labels."""
         return effects.by_group(self, self._estimate.effects)

@@ -23,7 +23,7 @@ from sparseglmm.errors import (
     warn,
 )
 from sparseglmm.estimators import methods
-from sparseglmm.estimators.refit import ADRIFT, map_refits, objective_maker, replicate
+from sparseglmm.estimators.refit import map_refits, objective_maker, replicate, reported_parameters
 from sparseglmm.families.links import get_link
 from sparseglmm.inference.delta import delta_variances, is_unbounded
 from sparseglmm.inference.profile import Profiler, Side
@@ -38,7 +38,7 @@ from sparseglmm.inference.wald import critical_values
 from sparseglmm.results import parameters as fitted_parameters
 from sparseglmm.results.effects import effect_names
 from sparseglmm.results.simulation import Simulator
-from sparseglmm.results.support import require_likelihood, require_model_based
+from sparseglmm.results.support import require_likelihood, require_model_based, separated_directions
 
 if TYPE_CHECKING:
     from sparseglmm.results.fit import FitResult
@@ -106,7 +106,9 @@ def _variances(fit: "FitResult") -> Iterator[tuple[str, Quantity]]:
                 for name in owner.named_parameters(fit._x[own]):
                     yield (
                         f"{labels.group}: {name}",
-                        NamedCorrelation(owner.named_parameters, name, own),
+                        NamedCorrelation(
+                            owner.named_parameters, name, own, Deviation(model, position, 0)
+                        ),
                     )
 
 
@@ -126,10 +128,8 @@ def _value_and_error(fit: "FitResult", quantity: Quantity) -> tuple[float, float
     if is_unbounded(slope, fit._estimate.unbounded):
         return math.copysign(math.inf, value), math.nan
     error = math.sqrt(delta_variances(slope, fit._estimate.covariance))
-    is_extra = isinstance(quantity, Coefficient) and not slope[fit._model.layout.location].any()
-    is_adrift = is_extra and error > ADRIFT * np.linalg.norm(slope)
-    is_inside = quantity.edges[0] + 1e-300 < value < quantity.edges[1] and error > 0
-    return value, error if is_inside and not is_adrift else math.nan
+    is_inside = quantity.edges[0] < value < quantity.edges[1] and error > 0
+    return value, error if is_inside else math.nan
 
 
 def limits_frame(names: Sequence[str], limits: Any) -> pd.DataFrame:
@@ -168,7 +168,7 @@ def _profiles(
     what, advice = "A profile", 'Use method="wald" or method="bootstrap".'
     require_model_based(fit, what)
     require_likelihood(fit, what, advice)
-    if objective_maker(fit._settings) is None:
+    if fit._model.terms and objective_maker(fit._settings) is None:
         raise ModelError(f"The likelihood of method={fit.method!r} cannot be profiled. {advice}")
     if not fit.converged:
         raise ModelError("A profile starts from a maximum, and this fit did not converge.")
@@ -225,8 +225,6 @@ def bootstrap(
     """See `FitResult.bootstrap`."""
     check_count("draws", draws)
     require_model_based(fit, "The parametric bootstrap")
-    if fit.method == "mcmc":
-        raise ModelError("An mcmc fit needs no bootstrap: conf_int gives its posterior intervals.")
     simulator = Simulator(fit)
     refitter = fit._refitter(simulator.model)
 
@@ -236,7 +234,8 @@ def bootstrap(
             refit = refitter.parameters(obs)
         except SparseGLMMError:
             return None
-        return None if refit.failure else [own(refit.x)[0] for own in quantities.values()]
+        x = reported_parameters(fit._model, refit)
+        return None if refit.failure else [own(x)[0] for own in quantities.values()]
 
     with progress_bar(progress, "bootstrap", draws):
         outputs = replicate(one, draws, seed, simulator.model)
@@ -270,6 +269,6 @@ def bootstrap_limits(
     limits = np.full((len(quantities), 2), np.nan)
     for row, (name, quantity) in zip(limits, quantities.items()):
         values = table[name].dropna()
-        if len(values) and not math.isinf(_value_and_error(fit, quantity)[0]):
+        if len(values) and not is_unbounded(quantity(fit._x)[1], separated_directions(fit)):
             row[:] = np.quantile(values, [alpha / 2, 1 - alpha / 2], method="weibull")
     return limits_frame(list(quantities), limits)

@@ -19,6 +19,7 @@ from sparseglmm.results.grid import Covariates, show_value
 from sparseglmm.results.prediction import Predictor
 from sparseglmm.results.rows import Rows
 from sparseglmm.results.summary import Summary
+from sparseglmm.results.support import separated_directions
 
 if TYPE_CHECKING:
     from sparseglmm.results.fit import FitResult
@@ -135,12 +136,12 @@ class _Averages:
     def __init__(self, fit: "FitResult", scale: str, effects: str) -> None:
         self._fit, self._scale = fit, check_choice("scale", scale, ("response", "link"))
         self._effects = check_choice("effects", effects, ("average", "zero"))
-        if scale == "response" and fit.family.response_kind == "binary":
+        if scale == "response" and fit.family.response_kind in ("binary", "survival"):
             raise ModelError(
-                "Matching removes the baseline risk, so a conditional-logit fit has no "
-                'probabilities to average. Use scale="link".'
+                f"The likelihood of the {fit.family.name} family leaves out the baseline risk, so "
+                'there is no mean response to average. Use scale="link".'
             )
-        if len(fit._estimate.unbounded):
+        if len(separated_directions(fit)):
             warn(
                 "Some coefficients are infinite (separation). Margins that involve their rows "
                 "have no standard error, or one that is too small.",

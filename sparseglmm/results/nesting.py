@@ -43,11 +43,13 @@ def nesting(small: "FitResult", large: "FitResult") -> Nesting:
 
 
 def _family(small: "FitResult", large: "FitResult") -> Nesting:
-    pair = tuple(getattr(fit.family, "base", fit.family).name for fit in (small, large))
+    pair = tuple(fit.family.name.removeprefix("zero_inflated_") for fit in (small, large))
     if small.family.link.name != large.family.link.name:
         return Nesting("their links differ")
     if pair[0] != pair[1] and pair not in _WITHIN:
         return Nesting("their families differ")
+    if getattr(small.family, "ties", None) != getattr(large.family, "ties", None):
+        return Nesting("they treat ties differently")
     own, other = _auxiliary_designs(small), _auxiliary_designs(large)
     for name, matrix in own.items():
         if name not in other or not _spans(other[name], matrix):

@@ -14,7 +14,7 @@ from sparseglmm.inference.conditional import Conditional
 from sparseglmm.inference.delta import delta_variances, is_unbounded, jacobian
 from sparseglmm.inference.wald import critical_values
 from sparseglmm.results.rows import Rows, fitted_rows, new_rows
-from sparseglmm.results.support import is_survey, require_normal_effects
+from sparseglmm.results.support import is_survey, require_normal_effects, separated_directions
 
 if TYPE_CHECKING:
     from sparseglmm.results.fit import FitResult
@@ -77,7 +77,7 @@ def predict_interval(
     random = _RandomPart(fit, rows, effects)
     values, eta = predictor(fit._x, random.value), on_link(fit._x, random.value)
     link = get_link("identity") if scale == "link" else fit.family.link
-    if scale == "response" and (values.ndim > 1 or rows.obs.sets is not None):
+    if scale == "response" and (values.ndim > 1 or fit.family.response_kind == "binary"):
         link = get_link("logit")
     # Working from eta keeps the limits right where the mean rounds to the end of its range.
     is_plain = values.shape == eta.shape and np.array_equal(values, link.inverse(eta))
@@ -93,7 +93,7 @@ def predict_interval(
         "conf_low": np.where(is_exact, values, low),
         "conf_high": np.where(is_exact, values, high),
     }
-    if len(fit._estimate.unbounded):
+    if len(separated_directions(fit)):
         moves = is_unbounded(jacobian(on_link, *_at(fit)), fit._estimate.unbounded)
         for column in columns.values():
             column[moves.reshape(len(moves), -1).any(axis=1)] = np.nan
@@ -123,6 +123,11 @@ class _RandomPart:
                 f"{what} has no design-based form, since it concerns one cluster. "
                 'Use effects="average" or effects="zero".'
             )
+        if fit.family.response_kind == "survival":
+            raise ModelError(
+                f"{what} is not available for a Cox model, whose baseline hazard links all "
+                f"the frailties. {advice} The frailties' own are in random_effects_se."
+            )
         self._rows, self._given = rows, Conditional(fit._model, fit._settings, fit._estimate)
         self.value = rows.random_predictor(fit._estimate.effects)
         self._origin = rows.random_predictor(self._given.modes(fit._estimate.x))
@@ -130,7 +135,6 @@ class _RandomPart:
         covariances = self._given.covariances(fit._estimate.x, rows.Z)
         covariances += rows.effect_covariances(fit._x, new_groups_only=True)
         self.roots = symmetric_roots(covariances)
-        self.has_sets = rows.obs.sets is not None
 
     def at(self, x: Array) -> Array | float:
         """Z u for the modes at other parameters."""
@@ -144,7 +148,8 @@ def _uncertainty(
     fit: "FitResult", predictor: Predictor, random: _RandomPart
 ) -> tuple[Array, Array]:
     """The derivatives of the predictions in x, and their variance from x and from u."""
-    if random.roots is not None and random.has_sets and predictor.scale == "response":
+    is_matched = fit.family.response_kind == "binary"
+    if random.roots is not None and is_matched and predictor.scale == "response":
         raise ModelError(
             "Given the random effects, standard errors of matched sets exist only for "
             'scale="link". For probabilities, use effects="zero".'

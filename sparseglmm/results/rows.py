@@ -12,7 +12,7 @@ from sparseglmm._types import Array
 from sparseglmm.design import ModelMatrix
 from sparseglmm.design.arrays import fixed_matrix, random_matrices, row_vector
 from sparseglmm.errors import DataError, ModelError
-from sparseglmm.estimators.model import Model, grouped_design
+from sparseglmm.estimators.model import Model, RandomTerm, grouped_design
 from sparseglmm.families.base import Observations
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ class Rows:
         model, size = self.model, self.model.family.n_predictors
         total = np.zeros((len(self.X), size, size))
         for position, (term, Z) in enumerate(zip(model.terms, self.Z)):
-            G = term.structure.covariance(x[model.layout.theta[position]], term.scaling)[0]
+            G = population_covariance(term, x[model.layout.theta[position]])
             if self.slopes is None:
                 if not new_groups_only:  # the columns of the user's Z are single effects
                     total += np.multiply.outer(Z.multiply(Z) @ np.ones(Z.shape[1]), G)
@@ -77,6 +77,12 @@ class Rows:
             alpha[design.parameters] if matrix is None else matrix @ alpha[design.parameters]
             for design, matrix in zip(self.model.auxiliary.designs, self.side)
         ]
+
+
+def population_covariance(term: RandomTerm, theta: Array) -> Array:
+    """The covariance of the effects of a level taken at random."""
+    G = term.structure.covariance(theta, term.scaling)[0]
+    return G if term.precision is None else G * term.precision.typical_variance
 
 
 def fitted_rows(fit: "FitResult") -> Rows:

@@ -68,10 +68,15 @@ def require_formula(fit: "FitResult", what: str) -> Design:
 
 def population_weights(fit: "FitResult") -> Array:
     """How many individuals each fitted row stands for: its weight times its trials."""
-    obs, design = fit._model.observations, fit._labels.design
+    obs = fit._model.observations
     weights = fit._estimate.extras.get("row_weights", obs.weights)
     weights = np.ones(len(obs)) if weights is None else weights
-    assert design is None or len(weights) == len(design.rows)
     if fit.family.response_kind == "nominal":
         return weights * obs.y.sum(axis=1)
     return weights if obs.trials is None else weights * obs.trials
+
+
+def separated_directions(fit: "FitResult") -> Array:
+    """The unbounded directions of x that shift the predictor, unlike a vanished dispersion."""
+    unbounded = fit._estimate.unbounded
+    return unbounded[unbounded[:, fit._model.layout.location].any(axis=1)]

@@ -18,12 +18,13 @@ from sparseglmm.inference.delta import delta_variances, jacobian
 from sparseglmm.inference.wald import critical_values
 from sparseglmm.results.effects import groups
 from sparseglmm.results.parameters import per_predictor
-from sparseglmm.results.rows import fitted_rows
+from sparseglmm.results.rows import fitted_rows, population_covariance
 from sparseglmm.results.support import (
     covariance_kind,
     is_survey,
     population_weights,
     require_normal_effects,
+    separated_directions,
 )
 
 if TYPE_CHECKING:
@@ -58,7 +59,7 @@ class _Shares:
         model, size = self._fit._model, self._fit.family.n_predictors
         by_term = []
         for term, own, moments in zip(model.terms, model.layout.theta, self._moments):
-            G = term.structure.covariance(x[own], term.scaling)[0]
+            G = population_covariance(term, x[own])
             by_term.append(np.einsum("aiaj,ij->a", G.reshape(2 * (size, len(moments))), moments))
         sums = [sum(by_term[t] for t in terms) for terms in self.groups.values()]
         return np.reshape(sums, (-1, size))
@@ -161,7 +162,7 @@ def median_odds_ratio(fit: "FitResult", alpha: float) -> pd.DataFrame:
 
 def r_squared(fit: "FitResult") -> pd.Series | pd.DataFrame:
     """See `FitResult.r_squared`."""
-    if len(fit._estimate.unbounded):
+    if len(separated_directions(fit)):
         raise ModelError("With infinite coefficients (separation), R-squared has no meaning.")
     shares = _Shares(fit, "R-squared")
     fixed, random = shares.fixed(fit._x), shares.random(fit._x).sum(axis=0)
