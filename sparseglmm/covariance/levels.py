@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 
 import numpy as np
+from scipy import sparse
 
 from sparseglmm._types import Array
 
@@ -15,6 +16,13 @@ class LevelPrecision(ABC):
     columns: Array
     #: The number of unconstrained parameters rho.
     n_parameters: int = 0
+    #: The diagonal of inv(Q); None if it is all ones.
+    variances: Array | None = None
+
+    @property
+    def typical_variance(self) -> float:
+        """The mean of the diagonal of inv(Q)."""
+        return 1.0 if self.variances is None else float(self.variances.mean())
 
     @abstractmethod
     def values(self, rho: Array) -> Array:
@@ -35,3 +43,21 @@ class LevelPrecision(ABC):
     def start(self) -> Array:
         """Where the search for rho begins."""
         return np.zeros(self.n_parameters)
+
+    def boundary_curvature(self, rho: Array, gradient: Array) -> Array:
+        """The curvature in rho that average information misses, given the gradient in rho."""
+        return np.zeros((self.n_parameters, self.n_parameters))
+
+
+class KnownPrecision(LevelPrecision):
+    """A precision matrix with no parameter, from its lower triangle."""
+
+    def __init__(self, lower: sparse.coo_array, logdet: float, variances: Array) -> None:
+        self.rows, self.columns = lower.row.astype(np.int64), lower.col.astype(np.int64)
+        self._values, self._logdet, self.variances = lower.data, logdet, variances
+
+    def values(self, rho: Array) -> Array:
+        return self._values
+
+    def logdet(self, rho: Array) -> float:
+        return self._logdet

@@ -32,6 +32,10 @@ class Structure(ABC):
         """How far each parameter may move in one step, given typical standard deviations."""
         return np.full(self.n_parameters, np.abs(theta).max(initial=deviations.max()))
 
+    def factor_curvature(self, theta: Array, gradient: Array) -> Array:
+        """What a search should add to its metric because Lambda is not linear in theta."""
+        return np.zeros((self.n_parameters, self.n_parameters))
+
     def vanishing(self) -> Array:
         """Which parameters make G singular when they are zero."""
         return np.zeros(self.n_parameters, dtype=bool)
