@@ -23,16 +23,15 @@ def build(design: Design, request: Request) -> tuple[Model, Labels]:
             "without random terms maximises the partial likelihood."
         )
     response = code_response(design, "survival")
-    if not response.y[:, 1].any():
-        raise DataError(f"{response.name} has no event, so there is nothing to fit.")
     strata = np.zeros(len(response.y), np.int32)
     if design.strata is not None:
         strata = design.strata.codes
         _check_random_effects(design, strata)
     model, labels = build_model(design, request, response, strata)
     obs = Lifetimes(response.y, None, model.observations.weights, strata)
-    events = f"Events: {obs.weighted(obs.y[:, 1]).sum():,.0f}"
-    notes = [f"{events}; ties by {request.family.ties.capitalize()}'s method."]
+    if not (n_events := obs.weighted(obs.y[:, 1]).sum()):
+        raise DataError(f"{response.name} has no event, so there is nothing to fit.")
+    notes = [f"Events: {n_events:,.0f}; ties by {request.family.ties.capitalize()}'s method."]
     if design.strata is not None:
         notes.append(f"Strata with their own baseline hazard: {len(design.strata.labels):,}.")
     return replace(model, observations=obs), replace(labels, notes=(*labels.notes, *notes))
@@ -42,8 +41,8 @@ def _check_random_effects(design: Design, strata: Array) -> None:
     for term in design.random:
         if within_sets(term.factor.codes[:, None], strata).any():
             continue
-        for name, varies in zip(term.names, within_sets(term.values, strata).any(axis=0)):
-            if not varies:
+        for name, differences in zip(term.names, within_sets(term.values, strata).T):
+            if not differences.any():
                 raise ModelError(
                     f"The random effect '{name}' for '{term.factor.name}' is constant within every "
                     "stratum, so the baseline hazards absorb it. Remove the effect or strata()."

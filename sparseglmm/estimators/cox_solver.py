@@ -14,13 +14,14 @@ from sparseglmm._types import Array
 from sparseglmm.estimators.part import Point
 from sparseglmm.families.cox import CoxDerivatives, Lifetimes
 from sparseglmm.linalg.choice import make_solver
+from sparseglmm.linalg.dense import positive_inverse
 from sparseglmm.linalg.slots import Slots
 from sparseglmm.linalg.solver import Solver
 
 #: The most effects of a dense block, and the entries that all blocks may have: some, and per row.
 DENSE_EFFECTS, _ENTRIES, _ENTRIES_PER_ROW = 500, 2_000_000, 10
 #: The squared relative error, in H's norm, at which conjugate gradients stop.
-_ACCURACY = 1e-16
+_ACCURACY = 1e-14
 _MAX_STEPS = 200
 
 
@@ -96,6 +97,7 @@ class CoxSolver(Solver):
 
     def factor(self, values: Array) -> bool:
         self._inverse: Array | None = None
+        self._solved: tuple[Array, Array] | None = None
         return self._inner.factor(values)
 
     def logdet(self) -> float:
@@ -120,17 +122,28 @@ class CoxSolver(Solver):
     def solve(self, rhs: Array) -> Array:
         if not self.n_sparse_strata:
             return self._inner.solve(rhs)
-        solutions = [self._iterate(own) for own in rhs.reshape(-1, self.pattern.size)]
-        return np.reshape(solutions, rhs.shape)
+        if rhs.ndim == 1:
+            return self._iterate(rhs, np.zeros_like(rhs), rhs.copy())
+        # The engine solves for much the same span several times, so start within the last one.
+        starts, residuals = np.zeros_like(rhs), rhs.copy()
+        if self._solved is not None:
+            known, images = self._solved
+            mix = rhs @ known.T @ positive_inverse(images @ known.T)
+            starts, residuals = mix @ known, rhs - mix @ images
+        solutions = np.array([self._iterate(*own) for own in zip(rhs, starts, residuals)])
+        if np.isfinite(solutions).all():
+            self._solved = solutions.copy(), rhs - residuals
+        return solutions
 
-    def _iterate(self, rhs: Array) -> Array:
-        """Conjugate gradients, preconditioned by the sparse matrix."""
-        solution, residual, direction = np.zeros_like(rhs), rhs.copy(), np.zeros_like(rhs)
+    def _iterate(self, rhs: Array, solution: Array, residual: Array) -> Array:
+        """Conjugate gradients, preconditioned by the sparse matrix. Updates `residual` in place."""
+        direction, padded = np.zeros_like(rhs), np.zeros(self._wide.n_columns)
         previous, target = np.inf, 0.0
         for _ in range(_MAX_STEPS):
-            guess = self._inner.solve(np.pad(residual, (0, self.n_sparse_strata)))[: len(rhs)]
+            padded[: len(rhs)] = residual
+            guess = self._inner.solve(padded)[: len(rhs)]
             size = float(guess @ residual)
-            target = target or _ACCURACY * size
+            target = target or _ACCURACY * (size + abs(solution @ rhs))
             if not size > target:
                 return solution if size >= 0 else solution * np.nan
             direction = guess + size / previous * direction

@@ -197,7 +197,7 @@ def _scale_sums(
     else:
         pearson = obs.weighted(part.family.pearson_squares(obs, state.eta, point.auxiliary)).sum()
     leverages = part.slots.times_symmetric(point.design, part.solver.selected_inverse())
-    fitted = np.vdot(state.derivatives.times(point.design), leverages)
+    fitted = float(np.vdot(state.derivatives.times(point.design), leverages))
     size = part.layout.location.stop
     information, responses = conditional_curvature(part, state.derivatives)
     shifts, absorbed = absorb(part, state, responses[:size])

@@ -69,11 +69,13 @@ class Cox(Family):
 
     def expected_events(self, obs: Observations, eta: Array) -> Array:
         """Each row's cumulative hazard at its own time."""
-        expected = self.derivatives(obs, eta, ()).expected
-        return expected if obs.weights is None else expected / obs.weights
+        assert isinstance(obs, Lifetimes)
+        return obs.risk_sets.unsort(self.derivatives(obs, eta, ()).sums.hazard)
 
     def unit_deviance(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Array:
-        return np.maximum(2 * special.kl_div(obs.y[:, 1], self.expected_events(obs, eta)), 0.0)
+        expected = self.expected_events(obs, eta)
+        # Only a row of weight zero can have its event before any hazard has accrued.
+        return np.maximum(2 * special.kl_div(obs.y[:, 1] * (expected > 0), expected), 0.0)
 
 
 class CoxDerivatives(Derivatives):

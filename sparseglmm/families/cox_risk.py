@@ -8,6 +8,7 @@ ties and falls from 1 to 1 / d over Efron's d events.
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -53,27 +54,35 @@ class RiskSums:
     """
 
     def __init__(self, sets: RiskSets, eta: Array, counts: Array | None, is_efron: bool) -> None:
-        self._segments, starts = sets.segments, sets.stratum_starts
+        self._segments = sets.segments
+        self._starts = starts = sets.stratum_starts
         #: The largest eta of each row's stratum, which is taken off to avoid overflow.
         self.shift = np.repeat(np.maximum.reduceat(eta, starts[:-1]), np.diff(starts))
         counts = np.ones(len(eta)) if counts is None else counts
-        self._risk = counts * np.exp(eta - self.shift)
+        relative = np.exp(eta - self.shift)
+        self._risk = counts * relative
         self._squares = np.empty((len(sets.segments), 3))
         #: For each event row, the mean log denominator of its tie; zero for the others.
         self.log_denominators = np.zeros(len(eta))
         #: The baseline hazard that has accrued by each row's time, and what a row itself bears.
-        self.baseline, exposure = np.empty((2, len(eta)))
-        outputs = self._squares, self.log_denominators, self.baseline, exposure
+        self.baseline, exposure, self._joint = np.empty((3, len(eta)))
+        outputs = self._squares, self._joint, self.log_denominators, self.baseline, exposure
         _hazards(self._segments, self._risk, counts, is_efron, *outputs)
-        #: The expected number of events of each row.
-        self.expected = self._risk * exposure
+        #: The cumulative hazard of each row, and the expected events of all its copies.
+        self.hazard, self.expected = relative * exposure, self._risk * exposure
 
     def times(self, vectors: Array) -> Array:
         """B applied to each row of a (k, n) array."""
-        out, sums = np.empty(vectors.shape), np.empty((len(self._segments), 2))
+        out = np.empty(vectors.shape)
         for vector, target in zip(np.ascontiguousarray(vectors), out):
-            _times(self._segments, self._risk, self._squares, self.expected, vector, sums, target)
+            _times(self._starts, self._risk, self._joint, self.expected, vector, target)
+            _add_ties(*self._ties, self._risk, vector, target)
         return out
+
+    @cached_property
+    def _ties(self) -> tuple[Array, Array]:
+        excess = self._squares[:, 1] - self._squares[:, 2]
+        return self._segments[excess > 0], excess[excess > 0]
 
     def half_products(self, columns: Array, values: Array, sizes: Array) -> Array:
         """For each stratum a square T, with T + T' the sum over its events of Z' p p' Z.
@@ -94,13 +103,15 @@ def _hazards(
     counts: Array,
     is_efron: bool,
     squares: Array,
+    joint: Array,
     log_denominators: Array,
     baseline: Array,
     exposure: Array,
 ) -> None:
     """`squares` gets the sums of 1, f and f^2 over squared denominators.
 
-    Each includes the sum of 1 over the earlier events of the stratum.
+    Each includes the sum of 1 over the earlier events of the stratum. `joint` gets the first of
+    them for a censored row and the second for an event.
     """
     before = 0.0
     for k in range(len(segments)):
@@ -131,51 +142,40 @@ def _hazards(
 
     earlier = earlier_squares = 0.0
     for k in range(len(segments) - 1, -1, -1):
+        for j in range(3):
+            squares[k, j] += earlier_squares
         for i in range(segments[k, 0], segments[k, 2]):
             baseline[i] += earlier
             exposure[i] += earlier
-        for j in range(3):
-            squares[k, j] += earlier_squares
+            joint[i] = squares[k, int(i >= segments[k, 1])]
         earlier = 0.0 if segments[k, 3] else baseline[segments[k, 0]]
         earlier_squares = 0.0 if segments[k, 3] else squares[k, 0]
 
 
 @kernel
 def _times(
-    segments: Array,
-    risk: Array,
-    squares: Array,
-    expected: Array,
-    vector: Array,
-    sums: Array,
-    out: Array,
+    starts: Array, risk: Array, joint: Array, expected: Array, vector: Array, out: Array
 ) -> None:
-    """B[i, j] off the diagonal is -r_i r_j times a sum of squares of the row that leaves first."""
-    before = 0.0
-    for k in range(len(segments)):
-        start, first, stop = segments[k, 0], segments[k, 1], segments[k, 2]
-        if segments[k, 3]:
-            before = 0.0
-        censored = tied = 0.0
-        for i in range(start, first):
-            censored += risk[i] * vector[i]
-        for i in range(first, stop):
-            tied += risk[i] * vector[i]
-        before += censored
-        of_censored = squares[k, 0] * before + squares[k, 1] * tied
-        of_events = squares[k, 1] * before + squares[k, 2] * tied
-        for i in range(start, stop):
-            out[i] = of_censored if i < first else of_events
-        sums[k, 0], sums[k, 1] = censored, tied
-        before += tied
+    """diag(expected) less the matrix with the entries r_i r_j joint[max(i, j)], in each stratum."""
+    for stratum in range(len(starts) - 1):
+        before = after = 0.0
+        for i in range(starts[stratum], starts[stratum + 1]):
+            before += risk[i] * vector[i]
+            out[i] = joint[i] * before
+        for i in range(starts[stratum + 1] - 1, starts[stratum] - 1, -1):
+            out[i] = expected[i] * vector[i] - risk[i] * (out[i] + after)
+            after += joint[i] * risk[i] * vector[i]
 
-    earlier = 0.0
-    for k in range(len(segments) - 1, -1, -1):
-        for i in range(segments[k, 0], segments[k, 2]):
-            out[i] = expected[i] * vector[i] - risk[i] * (out[i] + earlier)
-        earlier += squares[k, 0] * sums[k, 0] + squares[k, 1] * sums[k, 1]
-        if segments[k, 3]:
-            earlier = 0.0
+
+@kernel
+def _add_ties(ties: Array, excess: Array, risk: Array, vector: Array, out: Array) -> None:
+    """Under Efron's method tied events share less than `_times` gives them."""
+    for k in range(len(ties)):
+        tied = 0.0
+        for i in range(ties[k, 1], ties[k, 2]):
+            tied += risk[i] * vector[i]
+        for i in range(ties[k, 1], ties[k, 2]):
+            out[i] += risk[i] * excess[k] * tied
 
 
 @kernel
