@@ -9,6 +9,8 @@ from typing import Any
 
 from numba.core import event
 
+from sparseglmm._checks import check_flag
+
 DELAY_SECONDS = 2.0
 
 
@@ -16,7 +18,7 @@ class _Bar:
     """A tqdm bar that is not even imported unless the work takes a while."""
 
     def __init__(self, label: str, total: int | None, delay: float) -> None:
-        self.label, self.total = label, total
+        self.label, self.total, self.delay = label, total, delay
         self.show_at = time.monotonic() + delay
         self.count = 0
         self.tqdm: Any = None
@@ -41,6 +43,7 @@ _current: ContextVar[_Bar | None] = ContextVar("sparseglmm_progress", default=No
 @contextmanager
 def progress_bar(progress: bool | None, label: str, total: int | None = None) -> Iterator[None]:
     """Collect `advance` calls: shown at once if True, never if False, after a delay if None."""
+    progress = None if progress is None else check_flag("progress", progress)
     bar = None if progress is False else _Bar(label, total, 0.0 if progress else DELAY_SECONDS)
     token = _current.set(bar)
     try:
@@ -68,7 +71,8 @@ class _CompileNotice(event.Listener):
             print("sparseglmm: compiling kernels on first use ...", file=sys.stderr)
 
     def on_end(self, event: Any) -> None:
-        pass
+        if (bar := _current.get()) is not None and bar.delay:  # compiling is not a slow fit
+            bar.show_at = time.monotonic() + bar.delay
 
 
 event.register("numba:compile", _CompileNotice())

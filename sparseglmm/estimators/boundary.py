@@ -26,4 +26,4 @@ def boundary_curvature(structure: Structure, theta: Array, gradient: Array) -> A
     values, vectors = np.linalg.eigh(covariance_gradient(structure, theta, gradient))
     pulled = (vectors * np.sqrt(np.maximum(-values, 0.0))).T @ structure.derivatives(theta)
     flat = pulled.reshape(len(theta), -1)
-    return 2 * flat @ flat.T
+    return 2 * flat @ flat.T + structure.factor_curvature(theta, gradient)

@@ -107,9 +107,8 @@ def maximise_fixed(
             failure = None
             break
         if rough and _is_last_large_step(problem, step):
-            return FixedFit(
-                current.x + step, math.nan, information, information[:0], None, iteration
-            )
+            current, failure = current._replace(x=current.x + step, value=math.nan), None
+            break
         trial = line_search(objective, current, step, 0.0)[0]
         if trial is None:
             failure = None if decrement < 1e-6 else _STUCK
@@ -147,7 +146,7 @@ def _unbounded_directions(problem: Problem, information: Array) -> Array:
     if not family.link.is_unitless or family.response_kind in ("real", "positive"):
         size = 0
     values, vectors = np.linalg.eigh(information[:size, :size])
-    vanished = np.abs(values) < _VANISHED * problem.total_weight
+    vanished = np.abs(values) < _VANISHED * max(problem.total_weight, 0.02 * values.max(initial=0))
     directions = np.zeros((int(vanished.sum()), len(information)))
     directions[:, :size] = vectors[:, vanished].T
     return directions

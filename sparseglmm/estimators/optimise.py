@@ -129,7 +129,9 @@ def maximise(
             anchor = inverse
             step = inverse @ current.gradient
             decrement = float(step @ current.gradient)
-            if escape is None and decrement < (1e-5 if stalled else 0.0) + 100 * target:
+            # A long search is in a flat, curved valley beside a singular covariance matrix.
+            is_slow = stalled or iteration > 2 * _PATIENCE + len(current.x)
+            if escape is None and decrement < (1e-5 if is_slow else 0.0) + 100 * target:
                 return Optimum(current.x + step, inverse, None, iteration)
             if stalled or is_last:
                 reason = _STALLED if stalled else f"it reached max_iterations={max_iterations}"

@@ -72,12 +72,16 @@ class Slots:
 
 
 def gather_blocks(
-    Z: sparse.bsr_array, rows: Array, unit_starts: Array | None, renumber: Array, one_per_row: bool
+    Z: sparse.bsr_array,
+    rows: Array,
+    unit_starts: Array | None,
+    renumber: Array,
+    one_per_row: bool = False,
 ) -> tuple[Array, Array]:
     """Lay out some rows of a matrix of 1 x d blocks, so that a unit's rows share their slots.
 
-    `one_per_row` promises that every row has exactly one block. Returns the renumbered block columns,
-    (w, rows), and their values, (w, d, rows).
+    `one_per_row` promises that every row has exactly one block. Returns the renumbered block
+    columns, (w, rows), and their values, (w, d, rows).
     """
     data = Z.data[:, 0, :]
     if unit_starts is None and one_per_row:
