@@ -13,7 +13,8 @@ import numpy as np
 from sparseglmm._types import Array
 from sparseglmm.estimators.mode import State
 from sparseglmm.estimators.quadrature.integral import Items, integrate
-from sparseglmm.estimators.quadrature.tiers import Hierarchy, spread, totals
+from sparseglmm.estimators.quadrature.levels import spread, totals
+from sparseglmm.estimators.quadrature.tiers import Hierarchy
 from sparseglmm.families.base import Predictors
 
 _MAX_SHIFT_STEPS = 20
@@ -91,7 +92,7 @@ def integrate_shifted(
     counts: Sequence[int],
     shifts: Sequence[Array] | None,
 ) -> tuple[Array, list[Array]]:
-    """As `integrate` with z moved by `shifts`, (dim, levels) for each tier, and weighted moments."""
+    """As `integrate` with z moved by `shifts`, (dim, levels) per tier, and weighted moments."""
     offsets = []
     if shifts is not None:
         paths = hierarchy.paths(shifts)
@@ -112,7 +113,7 @@ def _standardised_totals(
 ) -> list[Array]:
     """For each level, d log(integrand) / dz of its own z times the items' given moments.
 
-    The moments are (k, M, n), and of those of a tier's items the last k that they all have count.
+    Each kind of item has (k, M, n) moments. Where k falls from tier to tier, the last ones go on.
     """
     carried, codes, found = _outer(items[0].loadings, moments[0]), hierarchy.tiers[0].codes, []
     for tier, own, moment in zip(hierarchy.tiers, items[1:], moments[1:]):
@@ -132,12 +133,10 @@ def curvature_sensitivity(
     """
     items = placement.items
     by_node = [moment[-len(own.loadings) :] for moment, own in zip(moments, items)]
-    middle = None
-    for tier, upper in zip(
-        hierarchy.tiers[::-1], _standardised_totals(hierarchy, items, by_node)[::-1]
-    ):
+    uppers, middle = _standardised_totals(hierarchy, items, by_node), np.zeros(0)
+    for tier, upper in zip(hierarchy.tiers[::-1], uppers[::-1]):
         above, middle = middle, np.empty((upper.shape[1], *upper.shape[1:]))
-        if above is not None:
+        if len(above):
             middle[tier.dim :, tier.dim :] = spread(above, tier.parents)
         for j in range(tier.dim):
             middle[j, j:] = middle[j:, j] = upper[j, j:]

@@ -15,7 +15,8 @@ from scipy import special
 from sparseglmm._jit import kernel
 from sparseglmm._types import Array
 from sparseglmm._vecmath import exp
-from sparseglmm.estimators.quadrature.tiers import Hierarchy, totals
+from sparseglmm.estimators.quadrature.levels import totals
+from sparseglmm.estimators.quadrature.tiers import Hierarchy
 from sparseglmm.families.base import Predictors
 
 #: Stands for log(0) where differences of logs must stay finite.
@@ -64,7 +65,7 @@ def integrate(
                 logs = totals((logs * below.weights)[None], below.parents, tier.size)
                 values = [own[:, :, None] for own in moments]
             else:
-                loglik, scores, _ = copies.evaluate(inner[0], auxiliary)
+                loglik, scores = copies.evaluate(inner[0], auxiliary)
                 logs, values = totals(loglik, tier.codes, tier.size), [scores]
             logs += log_weights[batch, None] - 0.5 * np.einsum("dcn,dcn->cn", effects, effects)
             posterior.add(logs, [*values, -effects[None]], nodes[batch])

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparseglmm._types import Array
+from sparseglmm.estimators.laplace import share_out
 from sparseglmm.estimators.layout import Parameters
 from sparseglmm.estimators.part import Part
 from sparseglmm.estimators.quadrature import adaptation
@@ -26,7 +27,6 @@ class Integral(NamedTuple):
     """A part's log-likelihood, and its gradient before it is summed over rows."""
 
     value: float
-    magnitude: float  #: of the sums behind the value
     by_eta: Array  #: (N,)
     by_slot: Array  #: in the slot values of Z Lambda
     by_auxiliary: Array  #: (m, n)
@@ -42,23 +42,16 @@ def contribution(
     gradient = part.design_gradient(parameters, found.by_slot)
     gradient[part.layout.beta] = part.fixed_gradient(found.by_eta)
     gradient[part.layout.alpha] = part.auxiliary.pull_back(found.by_auxiliary)
-    return found.value, 2 * tolerance * rule.adaptive + 1e-14 * found.magnitude, gradient
+    noise = 2 * tolerance * rule.adaptive + 2e-14 * (abs(found.value) + abs(part.constant))
+    return found.value, noise, gradient
 
 
 def row_scores(part: Part, x: Array, rule: Rule) -> Array:
     """(parameters, n) shares of the gradient, with all weights."""
-    layout, n_rows, parameters = part.layout, len(part.obs), part.layout.unpack(x)
+    parameters = part.layout.unpack(x)
     found = _integral(part, parameters, 1e-16, rule)
     assert found is not None, "x was a fitted value"
-    scores = np.zeros((layout.size, n_rows))
-    for block in part.blocks:
-        slopes = parameters.factor_derivatives[block.term]
-        pair = block.of_slots(part.z), block.of_slots(found.by_slot)
-        shares = np.einsum("kab,wan,wbn->kn", slopes, *pair)
-        scores[layout.theta[block.term]] = shares.reshape(-1, part.n_predictors, n_rows).sum(axis=1)
-    scores[layout.beta] = (found.by_eta.reshape(-1, 1, n_rows) * part.X).reshape(-1, n_rows)
-    scores[layout.alpha] = part.auxiliary.per_row(found.by_auxiliary)
-    return scores
+    return share_out(part, parameters, found.by_eta, -found.by_slot, found.by_auxiliary)
 
 
 def _integral(part: Part, parameters: Parameters, tolerance: float, rule: Rule) -> Integral | None:
@@ -87,10 +80,9 @@ def _plain(part: Part, hierarchy: Hierarchy, parameters: Parameters, nodes: int)
 def _with_nodes_held(hierarchy: Hierarchy, logs: Array, rows: Array, by_design: Array) -> Integral:
     """The integral from the moments of the rows, and its gradient in the stacked design."""
     value = float(hierarchy.tiers[-1].weights @ logs)
-    magnitude = abs(value) + abs(hierarchy.constant)
     by_slot = _unstacked(hierarchy, by_design)
     by_auxiliary = rows[1 : -len(by_design), 0]
-    return Integral(value + hierarchy.constant, magnitude, rows[0].ravel(), by_slot, by_auxiliary)
+    return Integral(value, rows[0].ravel(), by_slot, by_auxiliary)
 
 
 def _unstacked(hierarchy: Hierarchy, stacked: Array) -> Array:
@@ -112,9 +104,7 @@ def _adaptive(
     by_design = adaptation.per_row_product(
         hierarchy, placement.roots[0], moments[0][-len(design) :]
     )
-    value, magnitude, by_eta, by_slot, by_auxiliary = _with_nodes_held(
-        hierarchy, logs, moments[0], by_design
-    )
+    value, by_eta, by_slot, by_auxiliary = _with_nodes_held(hierarchy, logs, moments[0], by_design)
 
     # The nodes move with H and with the mode. One adjoint solve carries both through the mode.
     sensitivity = adaptation.curvature_sensitivity(hierarchy, placement, moments)
@@ -135,7 +125,7 @@ def _adaptive(
         by_auxiliary += extra.cross * change
         by_auxiliary -= 0.5 * extra.slope * np.einsum("kn,kn->n", design, leverages)
     value += placement.log_volume + float(adjoint @ state.gradient)
-    return Integral(value, magnitude + abs(placement.log_volume), by_eta, by_slot, by_auxiliary)
+    return Integral(value, by_eta, by_slot, by_auxiliary)
 
 
 def _shifts(part: Part, hierarchy: Hierarchy, rule: Rule) -> list[Array] | None:

@@ -42,7 +42,8 @@ def estimate_problem(problem: Problem, settings: Settings, *, adaptive: bool) ->
     else:
         nodes = _checked_nodes(nodes, dim, adaptive)
     problem.map(_check_nested)
-    search, notes = _Search(problem, find_start(problem), settings, adaptive), []
+    search = _Search(problem, find_start(problem), settings, adaptive)
+    notes: list[str] = []
     if nodes is None:
         optimum, notes = search.raise_nodes([k for k in _LADDER if k**dim <= _MAX_POINTS])
     else:
@@ -65,7 +66,7 @@ def make_objective(
 
 
 def row_scores(part: Part, x: Array, settings: Settings, *, adaptive: bool) -> Array:
-    """(parameters, n) weighted shares of the gradient; a top-level cluster's add up to its score."""
+    """(parameters, n) weighted shares of the gradient, which add up within top-level clusters."""
     if not part.blocks:
         return laplace.row_scores(part, x, settings)
     return likelihood.row_scores(part, x, Rule(settings.options["nodes"], adaptive, x))
@@ -96,8 +97,8 @@ class _Search:
         """Stop at the first count whose estimates the next count would leave alone."""
         for nodes, more in zip(counts, counts[1:]):
             rough = self.run(nodes, measure=False)
-            if rough.n_iterations and rough.failure and "max_iterations" in rough.failure:
-                return rough, []
+            if "max_iterations" in (rough.failure or "") or np.isnan(rough.covariance).any():
+                return rough, []  # more nodes would not mend this
             if not self._is_confirmed(rough, more):
                 continue
             optimum = self.run(nodes, measure=True)

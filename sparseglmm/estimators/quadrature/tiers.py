@@ -11,14 +11,14 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from sparseglmm._jit import kernel
 from sparseglmm._types import Array
 from sparseglmm.errors import ModelError
-from sparseglmm.estimators.copies import Copies
 from sparseglmm.estimators.layout import Parameters
 from sparseglmm.estimators.mode import State, find_mode
 from sparseglmm.estimators.part import Block, Part, Point
 from sparseglmm.estimators.prior import Prior
+from sparseglmm.estimators.quadrature.copies import Copies
+from sparseglmm.estimators.quadrature.levels import level_codes, spread
 
 #: Stands for a weight of zero, so that H stays positive definite.
 _LIGHTEST = 1e-12
@@ -80,7 +80,6 @@ class Hierarchy:
             self.owners.append(above)
 
         self.is_weighted = any(block.level_weights is not None for block in part.blocks)
-        self.constant = part.constant
         if self.is_weighted:
             self._weigh(part)
 
@@ -88,7 +87,6 @@ class Hierarchy:
         self.row_weights = self.tiers[0].total_weights[self.tiers[0].codes]
         self._twin = part.twin()
         self._twin.obs = replace(part.obs, weights=part.obs.weighted(self.row_weights))
-        self.constant = float(self._twin.obs.weighted(part.family.constant(part.obs)).sum())
         weights = np.ones(part.slots.n_columns)
         for tier in self.tiers:
             weights[tier.columns] = tier.total_weights
@@ -134,23 +132,6 @@ def _source(part: Part) -> list[object]:
     return [part.obs, *(block.level_weights for block in part.blocks)]
 
 
-def level_codes(part: Part, block: Block, method: str) -> Array:
-    """The one level of a term that each row belongs to."""
-    if part.layout.precisions[block.term] is not None:
-        raise ModelError(
-            f"{method} needs independent levels, and covariance= relates them. "
-            'Use method="laplace".'
-        )
-    if block.slots.stop - block.slots.start > block.dim:
-        unit = "row" if part.obs.sets is None else "matched set"
-        raise ModelError(
-            f"{method} needs each {unit} to lie within one level of a random term. "
-            'Use method="laplace".'
-        )
-    columns = part.slots.index[block.slots.start, : len(part.obs)]
-    return ((columns - block.columns.start) // block.dim).astype(np.uint32)
-
-
 def _find_tiers(part: Part) -> list[Tier]:
     factors: list[tuple[Array, list[Block]]] = []
     for block in part.blocks:
@@ -187,37 +168,3 @@ def _find_tiers(part: Part) -> list[Tier]:
 def _same_levels(first: Block, second: Block) -> bool:
     same_weights = np.array_equal(first.level_weights, second.level_weights)  # type: ignore[arg-type]
     return same_weights and np.array_equal(first.levels, second.levels)
-
-
-def spread(per_level: Array, codes: Array) -> Array:
-    """Give each member the values of its level, along the last axis."""
-    out = np.empty((*per_level.shape[:-1], len(codes)))
-    _spread(_as_matrix(per_level), codes, out.reshape(-1, len(codes)))
-    return out
-
-
-def totals(per_member: Array, codes: Array, n_levels: int) -> Array:
-    """Add up the members of each level, along the last axis."""
-    out = np.zeros((*per_member.shape[:-1], n_levels))
-    _add_totals(_as_matrix(per_member), codes, out.reshape(-1, n_levels))
-    return out
-
-
-def _as_matrix(values: Array) -> Array:
-    return np.ascontiguousarray(values).reshape(-1, values.shape[-1])
-
-
-@kernel
-def _spread(values: Array, codes: Array, out: Array) -> None:
-    for k in range(len(values)):
-        source, target = values[k], out[k]
-        for i in range(len(codes)):
-            target[i] = source[codes[i]]
-
-
-@kernel
-def _add_totals(values: Array, codes: Array, out: Array) -> None:
-    for k in range(len(values)):
-        source, target = values[k], out[k]
-        for i in range(len(codes)):
-            target[codes[i]] += source[i]

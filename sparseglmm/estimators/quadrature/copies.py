@@ -1,24 +1,14 @@
 """A part's rows evaluated at several values of their random effects in one call."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from sparseglmm._types import Array
-from sparseglmm.families.base import Derivatives, Family, Observations, Predictors
+from sparseglmm.families.base import Family, Observations, Predictors
 
 #: Small parts are repeated up to this many rows, which hides Python's overhead.
 _BATCH_ROWS = 20_000
-
-
-class Batch(NamedTuple):
-    """Log-likelihoods and scores of c copies of n rows."""
-
-    loglik: Array  #: (c, n)
-    #: (1 + m, M, c, n): the score in eta, then in each auxiliary predictor.
-    scores: Array
-    derivatives: Derivatives
 
 
 class Copies:
@@ -28,22 +18,29 @@ class Copies:
         self._family, self._n_rows = family, len(obs)
         self._repeated = {1: obs}
         self.limit = max(1, _BATCH_ROWS // len(obs))
+        constants = obs.weighted(family.constant(obs))
+        self._constants = constants if constants.any() else None
 
     def batches(self, count: int) -> list[slice]:
         """`count` values split into batches."""
         return [slice(k, min(k + self.limit, count)) for k in range(0, count, self.limit)]
 
-    def evaluate(self, eta: Array, auxiliary: Predictors) -> Batch:
-        """The family at eta, (M, c, n)."""
+    def evaluate(self, eta: Array, auxiliary: Predictors) -> tuple[Array, Array]:
+        """The log-likelihoods (c, n) at eta, (M, c, n), and the scores (1 + m, M, c, n).
+
+        The score in eta comes first, then that in each auxiliary predictor.
+        """
         count = eta.shape[1]
         if count > 1:
             auxiliary = [own if len(own) == 1 else np.tile(own, count) for own in auxiliary]
         derivatives = self._family.evaluate(self._observations(count), eta.ravel(), auxiliary)
         scores = derivatives.score[None]
         if len(auxiliary):
-            scores = np.concatenate([scores, derivatives.auxiliary().score])
+            scores = np.concatenate([scores, derivatives.auxiliary_score()])
         loglik = derivatives.loglik.reshape(count, -1)
-        return Batch(loglik, scores.reshape(-1, *eta.shape), derivatives)
+        if self._constants is not None:  # row by row, since large counts cancel against them
+            loglik = loglik + self._constants
+        return loglik, scores.reshape(-1, *eta.shape)
 
     def _observations(self, count: int) -> Observations:
         if count not in self._repeated:
