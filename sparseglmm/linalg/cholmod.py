@@ -8,8 +8,9 @@ from scipy import sparse
 
 from sparseglmm._threads import notice_new_libraries, serial_openmp
 from sparseglmm._types import Array
-from sparseglmm.linalg.direct import DirectSolver, is_full
+from sparseglmm.linalg.direct import DirectSolver
 from sparseglmm.linalg.pattern import Pattern
+from sparseglmm.linalg.takahashi import is_full
 
 
 @cache
@@ -20,6 +21,9 @@ def load_cholmod() -> Any:
     except (ImportError, ValueError):  # ValueError: built against another NumPy
         return None
     notice_new_libraries()
+    # CHOLMOD copies its factor on every call. Once glibc has freed one large block it keeps
+    # smaller ones, where it would otherwise fetch fresh pages from the system each time.
+    np.empty(31 << 20, np.uint8)
     return cholmod
 
 

@@ -7,8 +7,10 @@ its time on their overhead.
 from collections.abc import Callable
 
 import numpy as np
+from scipy import sparse
 
 from sparseglmm._jit import kernel
+from sparseglmm._threads import parallel_map
 from sparseglmm._types import Array
 from sparseglmm.linalg.direct import DirectSolver, require_room
 from sparseglmm.linalg.leading import ONE, Leading, SchurSolver
@@ -16,6 +18,8 @@ from sparseglmm.linalg.pattern import Pattern, sort_by_key
 
 #: From this share of entries on, no ordering saves work and the complement is taken as full.
 _FULL = 0.5
+#: The fewest products that are worth a task of their own, and the most tasks.
+_TASK_PRODUCTS, _MOST_TASKS = 400_000, 8
 
 
 def fills_in(leading: Leading) -> bool:
@@ -38,6 +42,7 @@ class CondensedSolver(SchurSolver):
         stops = np.repeat(leading.indptr[1:], leading.degrees)
         #: B by rows: where each row starts, and each entry's position and the end of its column.
         self._by_row = row_starts, in_rest[order].astype(np.uint64), stops[order], leading.rows
+        self._tasks = _share_out(row_starts, self._by_row[2] - self._by_row[1])
 
         indptr = np.concatenate([[0], np.cumsum(np.arange(size, 0, -1))])
         rows = np.concatenate([np.arange(column, size) for column in range(size)])
@@ -50,11 +55,13 @@ class CondensedSolver(SchurSolver):
             self._structure = indptr.view(np.uint64), rows.astype(np.uint32)
         self.direct = direct(Pattern(indptr, rows))
         self.name = self.direct.name
+        self.permutation = np.r_[: leading.size, leading.size + self.direct.permutation]
         self.is_costly = self.direct.structure.cost > 30 * len(self.pattern.indices)
 
     def _complement(self, lower: Array, rest: Array) -> Array:
-        values, work = np.empty(len(self._structure[1])), np.zeros(self.leading.rest.size)
-        _negative_gram(*self._by_row, lower, *self._structure, values, work)
+        values, size = np.empty(len(self._structure[1])), self.leading.rest.size
+        arguments = *self._by_row, lower, *self._structure, values
+        parallel_map(lambda task: _negative_gram(*task, *arguments, np.zeros(size)), self._tasks)
         values[self._of_rest] += rest
         return values
 
@@ -68,13 +75,39 @@ class CondensedSolver(SchurSolver):
         return self.direct.logdet()
 
     def invert_rest(self, products: Array) -> Array:
-        inverse, work = self.direct.selected_inverse(), np.empty(self.leading.rest.size)
-        _add_products(*self._by_row, self.lower, *self._structure, inverse, work, products)
+        inverse, size = self.direct.selected_inverse(), self.leading.rest.size
+        arguments = *self._by_row, self.lower, *self._structure, inverse
+
+        def share(task: tuple[int, int]) -> Array:
+            out = np.zeros_like(products)
+            _add_products(*task, *arguments, np.empty(size), out)
+            return out
+
+        products += sum(parallel_map(share, self._tasks))
         return inverse[self._of_rest]
+
+    def lower_factor(self) -> sparse.csc_array:
+        """L, with L L' the whole matrix in the order of `permutation`."""
+        own, rank = self.leading, np.argsort(self.permutation)
+        arrays = self.lower, rank[own.indices], own.indptr.view(np.int64)
+        first = sparse.csc_array(arrays, shape=(self.pattern.size, own.size))
+        above = sparse.csc_array((own.size, own.rest.size))
+        last = sparse.vstack([above, self.direct.lower_factor()], format="csc")
+        return sparse.csc_array(sparse.hstack([first, last], format="csc"))
+
+
+def _share_out(row_starts: Array, lengths: Array) -> list[tuple[int, int]]:
+    """Ranges of columns with about the same number of products."""
+    before = np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])[row_starts]
+    n_tasks = int(np.clip(before[-1] // (2 * _TASK_PRODUCTS) * 2, 1, _MOST_TASKS))
+    bounds = np.searchsorted(before, np.arange(n_tasks) * before[-1] / n_tasks).tolist()
+    return list(zip(bounds, [*bounds[1:], len(before) - 1], strict=True))
 
 
 @kernel
 def _negative_gram(
+    first: int,
+    last: int,
     row_starts: Array,
     entries: Array,
     stops: Array,
@@ -86,7 +119,7 @@ def _negative_gram(
     work: Array,
 ) -> None:
     """-Lb Lb' on the pattern (indptr, indices), one column at a time so that it stays in cache."""
-    for column in range(len(work)):
+    for column in range(first, last):
         for k in range(row_starts[column], row_starts[column + 1]):
             b, stop = entries[k], stops[k]
             weight = lower[b]
@@ -100,6 +133,8 @@ def _negative_gram(
 
 @kernel
 def _add_products(
+    first: int,
+    last: int,
     row_starts: Array,
     entries: Array,
     stops: Array,
@@ -112,7 +147,7 @@ def _add_products(
     out: Array,
 ) -> None:
     """Add to `out` the entries of `symmetric` Lb that lie on the pattern of Lb."""
-    for column in range(len(work)):
+    for column in range(first, last):
         for a in range(indptr[column], indptr[column + 1]):
             work[indices[a]] = symmetric[a]
         for k in range(row_starts[column], row_starts[column + 1]):

@@ -21,16 +21,12 @@ def require_room(n_effects: int, n_bytes: float) -> None:
     )
 
 
-def is_full(pattern: Pattern) -> bool:
-    """True if every entry is present, so that the order does not matter."""
-    return 2 * len(pattern.indices) == pattern.size * (pattern.size + 1)
-
-
 class DirectSolver(Solver):
     """A library's Cholesky factorisation in a fill-reducing order, with our selected inverse."""
 
     def __init__(self, pattern: Pattern, permutation: Array, most_work: float = np.inf) -> None:
         super().__init__(pattern)
+        self.permutation = np.array(permutation, np.int64)
         self.structure = FactorStructure(pattern, permutation, most_work)
         self.is_costly = self.structure.cost > 30 * len(pattern.indices)
 

@@ -17,13 +17,12 @@ from scipy.linalg import hadamard
 from sparseglmm._threads import parallel_map, row_chunks
 from sparseglmm._types import Array
 from sparseglmm.linalg.krylov_iteration import Run, conjugate_gradients
+from sparseglmm.linalg.krylov_lanes import WIDTH
 from sparseglmm.linalg.krylov_operator import Complement
 from sparseglmm.linalg.leading import Leading, SchurSolver
 
 #: Relative residuals, tight enough for a Hessian from differences of the gradient.
-_SOLVE_TOLERANCE, _PROBE_TOLERANCE = 1e-10, 1e-9
-#: Vectors that one thread iterates together.
-_WIDTH = 16
+_SOLVE_TOLERANCE, _PROBE_TOLERANCE = 1e-10, 1e-8
 #: Small matrices get more probes, as many as this number of entries times probes allows.
 _FEWEST_PROBES, _MOST_PROBES, _PROBE_BUDGET = 32, 256, 2e7
 _MOST_HUBS, _HUB_DEGREE = 128, 5.0
@@ -65,6 +64,7 @@ class KrylovSolver(SchurSolver):
         probes[probed] = rows * rng.choice([-1.0, 1.0], (len(probed), 1))
         self._probes = _in_chunks(probes)
         self._sample: _Sample | None = None
+        self._inverse = None
 
     def factor_rest(self, rest: Array) -> bool:
         self._complement, self._sample = Complement(self.leading, self.lower, rest), None
@@ -89,14 +89,21 @@ class KrylovSolver(SchurSolver):
 
     def invert_rest(self, products: Array) -> Array:
         sample, complement = self._sampled(), self._complement
-        shares = parallel_map(self._share_of_inverse, zip(self._probes, sample.runs, strict=True))
-        entries, diagonal = np.zeros(len(self.leading.rest.indices)), np.ones(len(self._witness))
+        pairs = list(zip(self._probes, sample.runs, strict=True))
+        estimates = parallel_map(self._outer_factors, pairs)
+        factors = [own[:2] for own in estimates] + [(r, r) for r in _in_chunks(sample.hub_root)]
+
+        def add_up(chosen: list[tuple[Array, Array]]) -> Array:
+            sums = np.zeros(len(self.pattern.indices))
+            for left, right in chosen:
+                complement.add_outer(left, right, *np.split(sums, [len(products)]))
+            return sums
+
+        sums, more = parallel_map(add_up, [factors[::2], factors[1::2]])
+        sums += more
+        products += sums[: len(products)]
+        entries, diagonal = sums[len(products) :], 1.0 - sum(own[2] for own in estimates)
         diagonal[self._hubs] = 0.0
-        if len(self._hubs):
-            shares.append((*complement.outer_products(sample.hub_root, sample.hub_root), 0.0))
-        for share in shares:
-            for total, piece in zip((products, entries, diagonal), share, strict=True):
-                total += piece
         complement.add_diagonal(diagonal, products, entries)
         return entries
 
@@ -132,20 +139,20 @@ class KrylovSolver(SchurSolver):
         self._sample = _Sample(runs, root, logdet)
         return self._sample
 
-    def _share_of_inverse(self, job: tuple[Array, Run]) -> tuple[Array, Array, Array | float]:
+    def _outer_factors(self, job: tuple[Array, Run]) -> tuple[Array, Array, Array]:
         """Some probes' share of inv(A) - I = E inv(A), as the mean of (E z) (inv(A) z)'.
 
-        The diagonal is corrected so that the estimate times A has a unit diagonal exactly. The
-        gradient of a variance then loses nothing to cancellation.
+        Also returns what to take off the diagonal, so that the estimate times A has a unit one.
+        The gradient of a variance then loses nothing to cancellation.
         """
         probes, solution = job[0], job[1].solution
         left = (probes - self._times_without_hubs(probes)) / self.n_probes
         excess = (self._times_without_hubs(left) * solution + left * probes).sum(axis=1)
-        return *self._complement.outer_products(left, solution), -0.5 * excess
+        return left, solution, 0.5 * excess
 
 
 def _in_chunks(vectors: Array) -> list[Array]:
-    return [vectors[:, chunk] for chunk in row_chunks(vectors.shape[1], _WIDTH)]
+    return [vectors[:, chunk] for chunk in row_chunks(vectors.shape[1], WIDTH)]
 
 
 def _find_hubs(leading: Leading) -> Array:

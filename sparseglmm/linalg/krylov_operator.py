@@ -1,6 +1,6 @@
 """Products with the Schur complement S = C - Lb Lb', which is never formed.
 
-Vectors are the columns of C-ordered (size, k) arrays, so the innermost loops vectorise.
+Vectors are the columns of (size, k) arrays, so that one instruction serves all of them.
 """
 
 import numpy as np
@@ -8,6 +8,7 @@ from scipy import sparse
 
 from sparseglmm._jit import kernel
 from sparseglmm._types import Array
+from sparseglmm.linalg.krylov_lanes import add_multiple, as_block, dot, load, store, zeros
 from sparseglmm.linalg.leading import ONE, Leading
 
 
@@ -23,30 +24,30 @@ class Complement:
         self._rest = sparse.csr_array(self._pattern.symmetric(rest))
 
     def times(self, vectors: Array) -> Array:
-        """The scaled complement times each column."""
-        scaled = np.multiply(vectors, self.scale[:, None], order="C")
-        out = self._rest @ scaled
-        if scaled.shape[1] == 1:
-            _subtract_gram_vector(*self._columns, self._lower, scaled[:, 0], out[:, 0])
-        else:
-            _subtract_gram(*self._columns, self._lower, scaled, out, np.empty(scaled.shape[1]))
-        out *= self.scale[:, None]
-        return out
+        """The scaled complement times each of at most WIDTH columns."""
+        scale, count = self.scale[:, None], vectors.shape[1]
+        if count == 1:
+            scaled = vectors[:, 0] * self.scale
+            out = self._rest @ scaled
+            _subtract_gram_vector(*self._columns, self._lower, scaled, out)
+            return out[:, None] * scale
+        scaled = as_block(vectors * scale)
+        out = as_block(self._rest @ scaled)
+        _subtract_gram(*self._columns, self._lower, scaled, out)
+        return out[:, :count] * scale
 
-    def outer_products(self, left: Array, right: Array) -> tuple[Array, Array]:
-        """M Lb on the pattern of Lb, and M on that of C, for M = (left right' + right left') / 2.
+    def add_outer(self, left: Array, right: Array, products: Array, entries: Array) -> None:
+        """Add M Lb on Lb's pattern and M on C's, for M the symmetric part of left right'.
 
-        The arguments are on the scaled complement's scale, and the results on that of S.
+        The factors have at most WIDTH columns and the unit-diagonal scale; the sums have S's.
         """
         scale, rest = self.scale[:, None], self._pattern
-        products, entries = np.zeros_like(self._lower), np.empty(len(rest.indices))
-        both = np.ascontiguousarray(np.hstack([left * scale, right * scale]))
-        _outer_products(*self._columns, self._lower, both, products, np.empty(both.shape[1]))
-        _outer_entries(rest.indptr, rest.indices, both, entries)
-        return products, entries
+        pair = as_block(0.5 * scale * left), as_block(scale * right)
+        _outer_products(*self._columns, self._lower, *pair, products)
+        _outer_entries(rest.indptr, rest.indices, *pair, entries)
 
     def add_diagonal(self, diagonal: Array, products: Array, entries: Array) -> None:
-        """Add a diagonal matrix to the M of `outer_products`."""
+        """Add a diagonal matrix to the M of `add_outer`."""
         diagonal = diagonal * self.scale**2
         entries[self._pattern.diagonal] += diagonal
         _add_scaled_rows(*self._columns, self._lower, diagonal, products)
@@ -85,48 +86,32 @@ def _subtract_gram_vector(
 
 @kernel
 def _subtract_gram(
-    starts: Array, stops: Array, rows: Array, lower: Array, x: Array, out: Array, totals: Array
+    starts: Array, stops: Array, rows: Array, lower: Array, x: Array, out: Array
 ) -> None:
     for column in range(len(starts)):
-        for k in range(len(totals)):
-            totals[k] = 0.0
+        totals = zeros()
         for a in range(starts[column], stops[column]):
-            weight, row = lower[a], rows[a]
-            for k in range(len(totals)):
-                totals[k] += weight * x[row, k]
+            totals = add_multiple(totals, lower[a], load(x, rows[a]))
         for a in range(starts[column], stops[column]):
-            weight, row = lower[a], rows[a]
-            for k in range(len(totals)):
-                out[row, k] -= weight * totals[k]
+            store(out, rows[a], add_multiple(load(out, rows[a]), -lower[a], totals))
 
 
 @kernel
 def _outer_products(
-    starts: Array, stops: Array, rows: Array, lower: Array, both: Array, out: Array, totals: Array
+    starts: Array, stops: Array, rows: Array, lower: Array, left: Array, right: Array, out: Array
 ) -> None:
-    half = np.uint64(len(totals) // 2)
     for column in range(len(starts)):
-        for k in range(len(totals)):
-            totals[k] = 0.0
+        of_left, of_right = zeros(), zeros()
         for a in range(starts[column], stops[column]):
-            weight, row = lower[a], rows[a]
-            for k in range(len(totals)):
-                totals[k] += weight * both[row, k]
+            of_left = add_multiple(of_left, lower[a], load(left, rows[a]))
+            of_right = add_multiple(of_right, lower[a], load(right, rows[a]))
         for a in range(starts[column], stops[column]):
-            first, second, row = 0.0, 0.0, rows[a]
-            for j in range(half):
-                first += both[row, j] * totals[half + j]
-                second += both[row, half + j] * totals[j]
-            out[a] = 0.5 * (first + second)
+            out[a] += dot(load(left, rows[a]), of_right) + dot(load(right, rows[a]), of_left)
 
 
 @kernel
-def _outer_entries(indptr: Array, indices: Array, both: Array, out: Array) -> None:
-    half = both.shape[1] // 2
-    for column in range(len(both)):
+def _outer_entries(indptr: Array, indices: Array, left: Array, right: Array, out: Array) -> None:
+    for column in range(len(left)):
+        of_left, of_right = load(left, column), load(right, column)
         for a in range(indptr[column], indptr[column + 1]):
-            total, row = 0.0, indices[a]
-            for k in range(half):
-                total += both[row, k] * both[column, half + k]
-                total += both[row, half + k] * both[column, k]
-            out[a] = 0.5 * total
+            out[a] += dot(load(left, indices[a]), of_right) + dot(load(right, indices[a]), of_left)

@@ -44,6 +44,7 @@ class SchurSolver(Solver):
     def __init__(self, leading: Leading) -> None:
         super().__init__(leading.pattern)
         self.leading = leading
+        self._inverse: Array | None = None
 
     @abstractmethod
     def factor_rest(self, rest: Array) -> bool:
@@ -62,7 +63,7 @@ class SchurSolver(Solver):
         """Add inv(S) Lb to the entries of B in `products`; return inv(S) on C's pattern."""
 
     def factor(self, values: Array) -> bool:
-        own = self.leading
+        own, self._inverse = self.leading, None
         self.lower, rest = values[: own.n_entries], values[own.n_entries :]
         return bool(_eliminate(own.indptr, own.starts, self.lower)) and self.factor_rest(rest)
 
@@ -78,10 +79,12 @@ class SchurSolver(Solver):
         return 2 * float(np.log(self.lower[self.leading.indptr[:-1]]).sum()) + self.logdet_rest()
 
     def selected_inverse(self) -> Array:
-        own, inverse = self.leading, np.zeros(len(self.pattern.indices))
-        inverse[own.n_entries :] = self.invert_rest(inverse[: own.n_entries])
-        _invert(own.indptr, own.starts, self.lower, inverse)
-        return inverse
+        if self._inverse is None:
+            own, inverse = self.leading, np.zeros(len(self.pattern.indices))
+            inverse[own.n_entries :] = self.invert_rest(inverse[: own.n_entries])
+            _invert(own.indptr, own.starts, self.lower, inverse)
+            self._inverse = inverse
+        return self._inverse
 
 
 @kernel

@@ -5,8 +5,9 @@ from scipy import sparse
 from scipy.sparse.linalg import spilu, splu
 
 from sparseglmm._types import Array
-from sparseglmm.linalg.direct import DirectSolver, is_full
+from sparseglmm.linalg.direct import DirectSolver
 from sparseglmm.linalg.pattern import Pattern
+from sparseglmm.linalg.takahashi import is_full
 
 _SYMMETRIC = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 
@@ -17,8 +18,8 @@ class SuperLUSolver(DirectSolver):
     name = "superlu"
 
     def __init__(self, pattern: Pattern, most_work: float = np.inf) -> None:
-        self._permutation = _minimum_degree_order(pattern)
-        super().__init__(pattern, self._permutation, most_work)
+        super().__init__(pattern, _minimum_degree_order(pattern), most_work)
+        self._permutation = self.permutation
         numbered = pattern.symmetric(np.arange(1.0, len(pattern.indices) + 1))
         self._matrix = sparse.csc_array(numbered[self._permutation][:, self._permutation])
         self._matrix.sort_indices()

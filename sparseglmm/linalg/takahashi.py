@@ -17,8 +17,13 @@ from sparseglmm.linalg.pattern import Pattern, sort_by_key
 _BYTES_PER_ENTRY = 56.0
 #: How many BLAS multiply-adds take the time of one step of the sparse recurrence.
 _DENSE_ADVANTAGE = 25.0
-#: The columns of the core that one thread computes at a time.
-_PANEL = 256
+#: The most columns of the core that one thread computes at a time.
+_PANEL = 512
+
+
+def is_full(pattern: Pattern) -> bool:
+    """True if every entry is present, so that the order does not matter."""
+    return 2 * len(pattern.indices) == pattern.size * (pattern.size + 1)
 
 
 class FactorStructure:
@@ -34,18 +39,16 @@ class FactorStructure:
         rank[permutation] = np.arange(size)
         first, second = rank[pattern.indices], rank[pattern.columns]
         self._rows, self._columns = np.maximum(first, second), np.minimum(first, second)
-        order, self._row_starts = sort_by_key(self._rows, size)
-        self._row_entries = self._columns[order]
-        self._parent, self.counts = np.full(size, size), np.ones(size, np.int64)
-        _elimination_tree(self._row_starts, self._row_entries, self._parent, np.full(size, size))
-        most_entries = min(np.sqrt(most_work * size), total_memory() / _BYTES_PER_ENTRY)
-        self._walk_rows(size, self.counts, np.zeros(0, np.int64), float(most_entries))
+        if is_full(pattern):
+            self.counts = np.arange(size, 0, -1)
+        else:
+            self._count(min(np.sqrt(most_work * size), total_memory() / _BYTES_PER_ENTRY))
 
         head_cost = np.concatenate([[0.0], np.cumsum(self.counts.astype(float) ** 2)])
         #: The floating-point operations of one factorisation.
         self.work = float(head_cost[-1])
         cost = head_cost + np.arange(size, -1.0, -1.0) ** 3 / (3 * _DENSE_ADVANTAGE)
-        self.head_size = int(np.argmin(cost))
+        self.head_size = 0 if is_full(pattern) else int(np.argmin(cost))
         self.core_size = size - self.head_size
         #: The time of one selected inverse, in steps of the sparse recurrence.
         self.cost = float(cost[self.head_size])
@@ -55,6 +58,14 @@ class FactorStructure:
     def n_bytes(self) -> float:
         """The memory for the factor, its copies and the selected inverse."""
         return _BYTES_PER_ENTRY * float(self.counts.sum()) + 8.0 * self.core_size**2
+
+    def _count(self, most_entries: float) -> None:
+        size = self.size
+        order, self._row_starts = sort_by_key(self._rows, size)
+        self._row_entries = self._columns[order]
+        self._parent, self.counts = np.full(size, size), np.ones(size, np.int64)
+        _elimination_tree(self._row_starts, self._row_entries, self._parent, np.full(size, size))
+        self._walk_rows(size, self.counts, np.zeros(0, np.int64), float(most_entries))
 
     def _walk_rows(
         self, limit: int, cursors: Array, indices: Array, budget: float = np.inf
@@ -66,6 +77,8 @@ class FactorStructure:
         head = self.head_size
         self._indptr = np.concatenate([[0], np.cumsum(self.counts[:head])])
         self._indices = np.empty(self._indptr[-1], np.int64)
+        if not head:
+            return self._columns * self.size + self._rows
         self._indices[self._indptr[:-1]] = np.arange(head)
         self._walk_rows(head, self._indptr[:-1] + 1, self._indices)
         head_keys = np.repeat(np.arange(head), self.counts[:head]) * self.size + self._indices
@@ -96,7 +109,7 @@ def _invert_core(core: Array) -> None:
     threads would spin on a busy machine, and make the rounding depend on their number.
     """
     order = len(core)
-    for block in reversed(row_chunks(order, 64 if order < 2000 else 192)):
+    for block in reversed(row_chunks(order, 128 if order < 2500 else 256)):
         after = slice(block.stop, order)
         root = lapack.dtrtri(np.triu(core[block, block]))[0]
         multipliers = -root @ core[block, after]
@@ -109,7 +122,8 @@ def _multiply(left: Array, right: Array, out: Array, transposed: Array) -> None:
         np.matmul(left, right[:, panel], out=out[:, panel])
         transposed[panel] = out[:, panel].T
 
-    parallel_map(fill, row_chunks(len(right), _PANEL))
+    n_panels = 1 if len(right) < _PANEL // 2 else 2 * -(-len(right) // (2 * _PANEL))
+    parallel_map(fill, row_chunks(len(right), len(right) // n_panels + 1))
 
 
 @kernel
