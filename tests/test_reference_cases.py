@@ -13,7 +13,7 @@ import pytest
 import reference_data
 import sparseglmm as sg
 
-TOPICS = ("core",)
+TOPICS = ("core", "categorical", "survey", "overdispersion", "estimators")
 
 FOLDER = Path(__file__).parent / "reference"
 

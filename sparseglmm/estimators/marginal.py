@@ -12,6 +12,7 @@ from sparseglmm.estimators.estimate import Estimate, vanished_auxiliary
 from sparseglmm.estimators.information import average_information
 from sparseglmm.estimators.layout import Parameters
 from sparseglmm.estimators.mode import State, factor_at, find_mode, state_at
+from sparseglmm.estimators.monte_carlo import monte_carlo_notes
 from sparseglmm.estimators.optimise import ON_EDGE, Evaluation, Objective, Optimum, maximise
 from sparseglmm.estimators.part import Part
 from sparseglmm.estimators.problem import Problem
@@ -103,6 +104,8 @@ class MarginalObjective(Objective):
 
     def estimate(self, optimum: Optimum, description: str, **fields: Any) -> Estimate:
         """The estimate at the end of a search, with the conditional modes there."""
+        notes = monte_carlo_notes(self.problem, self, optimum.x, optimum.covariance)
+        fields["notes"] = (*fields.get("notes", ()), *notes)
         final = self.evaluate(optimum.x, 1e-12)
         vanished = vanished_auxiliary(self.problem.layout, optimum.covariance)
         return Estimate(

@@ -199,12 +199,17 @@ def _measure_hessian(
     base = objective.evaluate(x, (1e-6 * size) ** 2)
     if base is None:
         return None
+    # A parameter that has run off, such as the log of a vanished dispersion, is measured alone:
+    # it would shorten any direction that it shared until that looked flat.
+    limits = objective.step_limits(x)
+    is_alone = np.diag(inverse) > (30 * limits) ** 2
+    inverse = np.where(is_alone | is_alone[:, None], np.diag(np.diag(inverse)), inverse)
     directions = np.zeros_like(inverse)
     if n_exact:
         directions[:n_exact, :n_exact] = inverse_root(objective.metric(x)[:n_exact, :n_exact])
-    # The inverse of a root of the inverse: columns D with D D' = inverse.
-    directions[n_exact:, n_exact:] = np.linalg.inv(inverse_root(inverse[n_exact:, n_exact:])).T
-    reach = np.abs(directions / objective.step_limits(x)[:, None]).max(axis=0, initial=1.0)
+    # Upper triangular, so that the coefficients' directions move no variance.
+    directions[n_exact:, n_exact:] = inverse_root(positive_inverse(inverse[n_exact:, n_exact:]))
+    reach = np.abs(directions / limits[:, None]).max(axis=0, initial=1.0)
     directions /= reach
 
     curvature = np.eye(len(x))

@@ -26,6 +26,6 @@ def cholesky(solver: Any) -> Cholesky:
         return Cholesky(indptr, solver.pattern.indices, values, np.arange(len(roots)))
     lower = solver.lower_factor()
     lower.sort_indices()
-    order = solver._permutation if solver.name == "superlu" else solver._factor.P()
+    order = solver.permutation
     indptr, indices = lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
     return Cholesky(indptr, indices, lower.data.copy(), np.array(order, np.int64))

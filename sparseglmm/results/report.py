@@ -145,7 +145,9 @@ def _notes(fit: "FitResult") -> list[str]:
             "correlation is 1 or -1. The standard errors of the coefficients remain valid."
         )
     for name, own in fit.submodels.items():
-        if name in _LIMITS and np.isinf(own._values).any():
+        if name in _LIMITS and list(own._values) == [np.inf]:
+            notes.append(f"Boundary fit: the {name.replace('_', ' ')} is at its upper limit.")
+        elif name in _LIMITS and np.isinf(own._values).any():
             where = "" if len(own._values) == 1 else " in some rows, or another limit of its range"
             notes.append(
                 f"Boundary fit: the data show {_LIMITS[name]}{where}. The standard errors of the "

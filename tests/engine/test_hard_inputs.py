@@ -381,7 +381,8 @@ def test_a_read_only_install(tmp_path):
     blocked = str(package / "__pycache__")
     environment = {**os.environ, "HOME": blocked, "XDG_CACHE_HOME": blocked, "PYTHONPATH": ""}
     environment.pop("NUMBA_CACHE_DIR", None)
-    code = "import sparseglmm as s; print(s.__file__, s.fit('y ~ 1', {'y': [1, 3]}, 'poisson').params.iloc[0])"
+    fit = "sg.fit('y ~ 1', {'y': [1, 3]}, 'poisson')"
+    code = f"import sparseglmm as sg; print(sg.__file__, {fit}.params.iloc[0])"
     done = subprocess.run(
         [sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True
     )
