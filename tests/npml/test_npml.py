@@ -66,8 +66,13 @@ def test_random_slopes_against_a_full_likelihood():
         logs = stats.norm.logpdf(data[["Reaction"]].to_numpy(), means, np.exp(at[2] / 2))
         return members @ logs + np.log(masses)
 
-    def gradient(at, step=1e-4):
-        return numeric_gradient(lambda x: special.logsumexp(joint(x), axis=1).sum(), at, step)
+    # Differences are taken in units near each parameter's standard error.
+    units = np.array([5, 1, 0.1, 0.05, 0.05, 5, 1, 5, 1])
+
+    def gradient(scaled):
+        return numeric_gradient(
+            lambda x: special.logsumexp(joint(x * units), axis=1).sum(), scaled, 3e-4
+        )
 
     def covariance_entries(at):
         masses, points = distribution(at)
@@ -76,18 +81,20 @@ def test_random_slopes_against_a_full_likelihood():
     points = fit.mass_points.to_numpy()
     at = np.r_[fit.params, np.log(fit.dispersion), fit.masses.iloc[:2], points[:2].ravel()]
     assert special.logsumexp(joint(at), axis=1).sum() == pytest.approx(fit.llf, abs=1e-8)
-    np.testing.assert_allclose(gradient(at, 1e-6), 0, atol=1e-3)
-    covariance = np.linalg.inv(-numeric_gradient(gradient, at, 1e-3))
+    np.testing.assert_allclose(gradient(at / units), 0, atol=1e-4)
+    covariance = np.linalg.inv(-numeric_gradient(gradient, at / units, 3e-4)) * np.outer(
+        units, units
+    )
     errors = np.sqrt(np.diag(covariance))
-    np.testing.assert_allclose(fit.bse, errors[:2], rtol=2e-3)
-    np.testing.assert_allclose(fit.masses_se.iloc[:2], errors[3:5], rtol=2e-3)
+    np.testing.assert_allclose(fit.bse, errors[:2], rtol=2e-4)
+    np.testing.assert_allclose(fit.masses_se.iloc[:2], errors[3:5], rtol=2e-4)
     np.testing.assert_allclose(
-        fit.mass_points_se.iloc[:2].to_numpy().ravel(), errors[5:], rtol=2e-3
+        fit.mass_points_se.iloc[:2].to_numpy().ravel(), errors[5:], rtol=2e-4
     )
     slopes, components = numeric_gradient(covariance_entries, at), fit.variance_components
     np.testing.assert_allclose(components["estimate"], covariance_entries(at), rtol=1e-8)
     np.testing.assert_allclose(
-        components["std_error"], np.sqrt(np.diag(slopes @ covariance @ slopes.T)), rtol=2e-3
+        components["std_error"], np.sqrt(np.diag(slopes @ covariance @ slopes.T)), rtol=2e-4
     )
 
     memberships = special.softmax(joint(at), axis=1)
