@@ -35,7 +35,8 @@ def estimate(model: Model, settings: Settings) -> Estimate:
         )
     found = linearised.estimate(model, settings, working_family, "marginal quasi-likelihood (MQL)")
     is_marginal = bool(model.terms) and family.link.name != "identity"
-    return replace(found, notes=found.notes + (_NOTE,) * is_marginal, extras={})
+    notes = found.notes + (_NOTE,) * is_marginal
+    return replace(found, notes=notes, extras={"is_marginal": is_marginal})
 
 
 def working_family(family: Family, part: Part, parameters: Parameters) -> Family:

@@ -8,7 +8,7 @@ from statsmodels.discrete.discrete_model import NegativeBinomial
 from statsmodels.tools.numdiff import approx_hess
 
 import sparseglmm as sg
-from sparseglmm.errors import ModelError
+from sparseglmm.errors import ConvergenceWarning, ModelError
 from sparseglmm.estimators import hglm
 from sparseglmm.estimators.problem import Problem
 
@@ -139,6 +139,13 @@ def test_a_variance_of_zero_gives_the_plain_model(family):
     assert model.singular
     np.testing.assert_allclose(model.params, plain.params, rtol=1e-6)
     assert model.llf == pytest.approx(plain.llf)
+
+
+def test_groups_too_far_apart_for_an_inverse_gamma_are_reported():
+    data = make_data("gamma")
+    data["y"] *= np.exp(data.g / 4)
+    with pytest.warns(ConvergenceWarning, match="finite mean"):
+        sg.fit("y ~ x + (1 | g)", data, "gamma", method="hglm", max_iterations=40)
 
 
 def test_the_summary_says_what_the_effects_are():
