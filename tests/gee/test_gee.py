@@ -215,6 +215,13 @@ def test_result_predicts_prints_and_pickles():
         assert text in fit.summary()
 
 
+def test_later_inference_is_robust_or_refused():
+    fit = counts(panel(), correlation="exchangeable")
+    assert fit.wald_test("arm = 0").pvalue == pytest.approx(fit.pvalues["arm"])
+    with pytest.raises(ModelError, match="cannot be simulated"):
+        fit.simulate()
+
+
 def test_an_impossible_correlation_is_shrunk_with_a_warning():
     pairs = np.repeat([-3.0, 3, -2, 2], 2)
     data = {"y": [*pairs, *np.tile([0.1, -0.1], 20)], "g": [*np.arange(8) // 2, *range(4, 44)]}
