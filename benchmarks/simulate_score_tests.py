@@ -1,6 +1,6 @@
 """How often each test of overdispersion rejects a true binomial or Poisson model at 5%.
 
-python -m benchmarks.simulate_score_tests [--replicates 1500]
+python -m benchmarks.simulate_score_tests [--replicates 1500] [--mixed]
 """
 
 import argparse
@@ -49,15 +49,30 @@ def rejection_rates(family, X, mean, trials, replicates, rng):
     return rejected / replicates
 
 
+def mixed_pvalues(replicates, rng):
+    """The simulation test of a true Poisson model with 30 random intercepts and 240 rows."""
+    data = {"g": np.arange(240) % 30, "x": rng.standard_normal(240)}
+    for _ in range(replicates):
+        y = rng.poisson(np.exp(1 + 0.5 * data["x"] + rng.normal(0, 0.5, 30)[data["g"]]))
+        fit = sg.fit("y ~ x + (1 | g)", {**data, "y": y}, "poisson", progress=False)
+        yield sg.overdispersion_test(fit, draws=19, seed=rng, progress=False).pvalue
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=1500)
-    replicates = parser.parse_args().replicates
-    rng, rows = np.random.default_rng(1), []
+    parser.add_argument("--mixed", action="store_true", help="run the simulation test instead")
+    arguments = parser.parse_args()
+    replicates, rng, rows = arguments.replicates, np.random.default_rng(1), []
     warnings.simplefilter("ignore", sg.errors.SeparationWarning)
-    for name, *model in list(settings(rng)):
-        rows.append([name, *(f"{rate:.1%}" for rate in rejection_rates(*model, replicates, rng))])
-    print(markdown_table(["null model", *TESTS], rows))
+    if arguments.mixed:
+        pvalues = np.fromiter(mixed_pvalues(replicates, rng), float)
+        print(f"Rejects {np.mean(pvalues <= 0.05):.1%}; mean p-value {pvalues.mean():.3f}")
+    else:
+        for name, *model in list(settings(rng)):
+            rates = rejection_rates(*model, replicates, rng)
+            rows.append([name, *(f"{rate:.1%}" for rate in rates)])
+        print(markdown_table(["null model", *TESTS], rows))
     print(f"\nMonte Carlo standard error at 5%: {np.sqrt(0.05 * 0.95 / replicates):.1%}")
 
 

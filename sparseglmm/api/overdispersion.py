@@ -19,6 +19,7 @@ from sparseglmm.estimators.refit import settled
 from sparseglmm.families.base import Family, Predictors
 from sparseglmm.families.extended import ExtendedFamily
 from sparseglmm.families.zero_inflated import ZeroInflated
+from sparseglmm.inference.linear import likelihood_ratio_pvalue
 from sparseglmm.inference.overdispersion import ALTERNATIVES, score_test
 from sparseglmm.results.fit import FitResult
 from sparseglmm.results.hypothesis import TestResult
@@ -200,7 +201,7 @@ def _likelihood_ratio_test(
         pvalue = special.ndtr(-np.sign(log_phi) * np.sqrt(statistic))
         note = "The p-value is one-sided, for phi above 1."
     else:
-        pvalue = 0.5 * special.chdtrc(1, statistic) if statistic else 1.0
+        pvalue = likelihood_ratio_pvalue(statistic, 1, on_boundary=True)
         note = "phi = 0 is on the boundary, so the statistic is half zero and half chi-square."
     title = f"Likelihood-ratio test of {null.name} against {extension.name}"
     return TestResult(statistic, 1, pvalue, title=title, statistic_name="Chi-square", notes=[note])
@@ -232,7 +233,7 @@ def _simulation_test(
     pvalue = (1 + np.sum(simulated >= observed * (1 - 1e-9))) / (1 + len(simulated))
     note = (
         f"The statistic is {observed / simulated.mean():.3g} times its mean in {len(simulated):,} "
-        f"refits to simulated responses. The p-value cannot be below {1 / (1 + len(simulated)):.2g}."
+        f"refits to simulated data. The p-value cannot be below {1 / (1 + len(simulated)):.2g}."
     )
     title = "Simulation test of overdispersion"
     return TestResult(

@@ -46,12 +46,15 @@ class _Equations:
         self.model, self.family, self.obs = model, model.family, model.observations
         self.method, self.limit = settings.options["method"], settings.max_iterations
         self.X = model.whitening.apply(model.X)
-        self.n_rows = self.family.degrees_of_freedom(self.obs)
-        self.df = self.n_rows - len(self.X)
-        self.kappa = self.df / self.n_rows if settings.options["df_correction"] else 1.0
         nominal = replace(model, family=self.family.nominal, auxiliary=Auxiliary())
         self.start = glm.maximise_fixed(Problem(nominal), self.limit)
         self.pinned = self.start.unbounded.T @ self.start.unbounded
+        if len(self.start.unbounded):  # rows that are fitted exactly say nothing about phi
+            is_free = self.family.nominal.variance(self.obs, self.eta(self.start.x), ()) > 1e-11
+            self.obs = replace(self.obs, weights=self.obs.weighted(is_free.astype(float)))
+        self.n_rows = self.family.degrees_of_freedom(self.obs)
+        self.df = self.n_rows - len(self.X) + len(self.start.unbounded)
+        self.kappa = self.df / max(self.n_rows, 1) if settings.options["df_correction"] else 1.0
 
     def eta(self, beta: Array) -> Array:
         return beta @ self.X + (0.0 if self.model.offset is None else self.model.offset)
@@ -169,7 +172,7 @@ def estimate(model: Model, settings: Settings) -> Estimate:
     is_held = family.held is not None
     if not is_held and equations.df < 1:
         raise DataError(
-            "The model has as many coefficients as rows, so the dispersion cannot be estimated. "
+            "The model fits every row exactly, so the dispersion cannot be estimated. "
             "Fit fewer terms, or hold it with dispersion=."
         )
     solution = equations.solve(family.phi(()) if is_held else None)
@@ -186,11 +189,16 @@ def estimate(model: Model, settings: Settings) -> Estimate:
         notes.append(_NO_ROOT)
     beta, alpha, failure, n_iterations = solution
     eta, phi = equations.eta(beta), equations.phi(alpha)
+    if not family.form.is_constant and (least := equations.ratio(eta, phi).min()) < 0.25:
+        notes.append(
+            f"The negative phi leaves some rows only {least:.1%} of their nominal variance, so "
+            'they dominate the fit. Compare variance="constant".'
+        )
     covariance = np.zeros((layout.size, layout.size))
     covariance[layout.beta, layout.beta] = of_beta = equations.inverse_information(eta, phi)
     unbounded = np.pad(equations.start.unbounded, [(0, 0), (0, len(alpha))])
-    if not is_held:
-        own = np.nan if is_collapsed else equations.dispersion_covariance(eta, alpha, of_beta)
+    if not (is_held or is_collapsed):
+        own = equations.dispersion_covariance(eta, alpha, of_beta)
         covariance[layout.alpha, layout.alpha] = own
         if family.dispersion_link != "identity":
             unbounded = np.vstack([unbounded, vanished_auxiliary(layout, covariance)])

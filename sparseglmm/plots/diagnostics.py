@@ -65,7 +65,7 @@ def half_normal(
     -------
     matplotlib.axes.Axes
     """
-    kind = _kind(result, kind)
+    kind = _kind(result, kind, "deviance")
     least = math.ceil(2 / check_alpha(alpha) - 1 - 1e-9)
     if check_count("draws", draws) < least:
         raise ModelError(f"An envelope at alpha={alpha:g} needs at least {least:,} draws.")
@@ -117,8 +117,7 @@ def residuals(
     ----------
     result : FitResult
     kind : str, optional
-        As in `FitResult.residuals`. The default is "deviance", "quantile" for an ordinal fit, and
-        "pearson" for matched data.
+        As in `FitResult.residuals`. The default is "pearson", or "quantile" for an ordinal fit.
     against : {"fitted", "link", "trials", "leverage", "row", "normal"} or array_like
         "normal" gives a normal quantile plot. A Series, such as a column of the data, is matched
         by its index; an array has one value for each fitted row.
@@ -130,7 +129,7 @@ def residuals(
     -------
     matplotlib.axes.Axes
     """
-    kind = _kind(result, kind)
+    kind = _kind(result, kind, "pearson")  # deviance residuals of small counts average below zero
     values = result.residuals(kind, seed=seed)
     if values.ndim > 1:
         raise ModelError(
@@ -163,7 +162,7 @@ def residuals(
     return ax
 
 
-def _kind(result: Any, kind: str | None) -> str:
+def _kind(result: Any, kind: str | None, usual: str) -> str:
     if not isinstance(result, FitResult):
         raise ModelError(
             f"The plot takes a result of sg.fit or sg.quasi, not {type(result).__name__}."
@@ -171,7 +170,7 @@ def _kind(result: Any, kind: str | None) -> str:
     if kind is not None:
         return check_choice("kind", kind, arithmetic.KINDS)
     if isinstance(result.family, RowFamily):
-        return "deviance"
+        return usual
     return "quantile" if result.family.response_kind == "ordered" else "pearson"
 
 

@@ -35,7 +35,7 @@ class QuasiResult(FitResult):
     @property
     def dispersion_se(self) -> float | pd.Series:
         """The standard error of `dispersion`; NaN if that was held, or is on its boundary."""
-        if self.family.held is not None:
+        if self.family.held is not None or self._estimate.extras["quasi"]["is_collapsed"]:
             return math.nan
         if self._model.auxiliary.designs[0].matrix is None:
             return parameters.dispersion_error(self)
