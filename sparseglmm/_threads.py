@@ -153,8 +153,8 @@ def parallel_blas(wanted: bool = True) -> Iterator[None]:
 def serial_openmp() -> Iterator[None]:
     """Keep this thread's OpenMP regions on this thread.
 
-    CHOLMOD asks for four threads around each small loop, whatever the limit is, and they spin
-    while they wait for one another. Only a dynamic runtime may grant fewer than are asked for.
+    CHOLMOD asks for four threads around each small loop, whatever the limit is, and each loop
+    waits for the slowest. Only a dynamic runtime may grant fewer than are asked for.
     """
     with _blas.lock:
         runtimes = [own.dynlib for own in _blas.loaded() if own.user_api == "openmp"]

@@ -74,10 +74,12 @@ def _library(name: str) -> "type[CholmodSolver | SuperLUSolver]":
 def _is_plainly_unaffordable(leading: Leading, most_work: float) -> bool:
     """Judge from a sample of the Schur complement's columns, before any ordering is paid for."""
     size = leading.rest.size
-    if size**3 / 3 <= most_work or leading.size < size:
+    if most_work == np.inf or not leading.size:
         return False
     if fills_in(leading) and 32.0 * size**2 > total_memory():
         return True
+    if size**3 / 3 <= most_work:
+        return False
     return _LATER_FILL * _least_work(leading) > most_work
 
 

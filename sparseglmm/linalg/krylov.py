@@ -102,7 +102,8 @@ class KrylovSolver(SchurSolver):
         sums, more = parallel_map(add_up, [factors[::2], factors[1::2]])
         sums += more
         products += sums[: len(products)]
-        entries, diagonal = sums[len(products) :], 1.0 - sum(own[2] for own in estimates)
+        entries = sums[len(products) :]
+        diagonal = 1.0 - np.sum([own[2] for own in estimates], axis=0)
         diagonal[self._hubs] = 0.0
         complement.add_diagonal(diagonal, products, entries)
         return entries

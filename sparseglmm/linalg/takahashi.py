@@ -108,22 +108,25 @@ def _invert_core(core: Array) -> None:
     Nearly all the work is matrix products, which share our threads in fixed panels. BLAS's own
     threads would spin on a busy machine, and make the rounding depend on their number.
     """
-    order = len(core)
-    for block in reversed(row_chunks(order, 128 if order < 2500 else 256)):
-        after = slice(block.stop, order)
-        root = lapack.dtrtri(np.triu(core[block, block]))[0]
-        multipliers = -root @ core[block, after]
-        _multiply(multipliers, core[after, after], core[block, after], core[after, block])
-        core[block, block] = root @ root.T + core[block, after] @ multipliers.T
+    for block in reversed(row_chunks(len(core), 112 if len(core) < 2500 else 256)):
+        _invert_rows(core[block.start :, block.start :], block.stop - block.start)
 
 
-def _multiply(left: Array, right: Array, out: Array, transposed: Array) -> None:
-    def fill(panel: slice) -> None:
-        np.matmul(left, right[:, panel], out=out[:, panel])
-        transposed[panel] = out[:, panel].T
+def _invert_rows(core: Array, count: int) -> None:
+    """Extend the inverse in the trailing block to the first `count` rows and columns."""
+    root = lapack.dtrtri(np.triu(core[:count, :count]))[0]
+    upper, known = core[:count, count:].copy(), core[count:, count:]
+    beside, below = core[:count, count:], core[count:, :count]
 
-    n_panels = 1 if len(right) < _PANEL // 2 else 2 * -(-len(right) // (2 * _PANEL))
-    parallel_map(fill, row_chunks(len(right), len(right) // n_panels + 1))
+    def fill(panel: slice) -> Array:
+        product = upper @ known[:, panel]
+        np.matmul(-root, product, out=beside[:, panel])
+        below[panel] = beside[:, panel].T
+        return product @ upper[:, panel].T
+
+    n_panels = 1 if len(known) < _PANEL // 2 else 2 * -(-len(known) // (2 * _PANEL))
+    pieces = parallel_map(fill, row_chunks(len(known), len(known) // n_panels + 1))
+    core[:count, :count] = root @ sum(pieces, np.eye(count)) @ root.T
 
 
 @kernel
