@@ -26,6 +26,11 @@ class Step(NamedTuple):
     #: How close to zero each may come. At zero itself a variance could never grow again.
     floors: Array
 
+    @property
+    def decrement(self) -> float:
+        """The squared length of the scoring step, in standard errors."""
+        return float(self.score @ self.inverse @ self.score)
+
 
 class Equations:
     """Sets the `gradient` of an objective to zero, whether or not it is that of its value.
@@ -81,8 +86,7 @@ def solve(equations: Equations, z: Array, max_iterations: int) -> tuple[Array, s
     for iteration in range(max_iterations + 1):
         if current is None:
             return z, "the estimates lie on the edge of the range that the link allows", iteration
-        step = current.inverse @ current.score
-        decrement = float(step @ current.score)
+        step, decrement = current.inverse @ current.score, current.decrement
         errors = np.sqrt(np.diag(current.inverse))
         rounding = (1e-14 * np.max(np.abs(z) / errors, initial=1.0)) ** 2
         if decrement < 1e-13 + rounding or previous <= decrement < 1e-9:
@@ -101,18 +105,26 @@ def solve(equations: Equations, z: Array, max_iterations: int) -> tuple[Array, s
             damping = min(1.0, 1.3 * damping)
         points, steps = [*points[-_MEMORY:], z], [*steps[-_MEMORY:], step]
         move = _accelerate(points, steps, errors, damping, current.score)
-        move /= max(1.0, np.abs(move / current.limits).max())
-        floors, previous = current.floors, decrement
-        for _ in range(20):
-            trial = z + move
-            trial = np.where(np.abs(trial) < floors, floors, trial)
-            if (current := equations.step(trial, min(1e-5 * decrement, 1e-2))) is not None:
-                z = trial
-                break
-            move *= 0.4
+        trial, reached = _take(equations, z, move, current)
+        if len(points) > 1 and (reached is None or reached.decrement > 4 * decrement + 1e-9):
+            # Old points mislead where the equations bend, and could send the search in circles.
+            points, steps = points[-1:], steps[-1:]
+            trial, reached = _take(equations, z, damping * step, current)
+        z, current, previous = trial, reached, decrement
         advance(f"{math.sqrt(decrement):.2g} standard errors to go")
     distance = f"about {math.sqrt(decrement):.2g} standard errors from a solution"
     return z, f"it reached max_iterations={max_iterations}, {distance}", max_iterations
+
+
+def _take(equations: Equations, z: Array, move: Array, at: Step) -> tuple[Array, Step | None]:
+    """Move from z within the limits, and less far for as long as that is out of range."""
+    move = move / max(1.0, np.abs(move / at.limits).max())
+    for _ in range(20):
+        trial = np.where(np.abs(z + move) < at.floors, at.floors, z + move)
+        if (reached := equations.step(trial, min(1e-5 * at.decrement, 1e-2))) is not None:
+            return trial, reached
+        move *= 0.4
+    return z, None
 
 
 def _accelerate(

@@ -32,7 +32,7 @@ METHOD = Method(reml="all")
 #: The step of the differences that give the information, in standard errors.
 _STEP = 1e-4
 _TOO_WIDE = (
-    "the groups differ too much for an inverse gamma distribution with a finite mean; "
+    "The groups may differ too much for an inverse gamma distribution with a finite mean; "
     'use method="laplace"'
 )
 
@@ -46,8 +46,8 @@ def estimate(model: Model, settings: Settings) -> Estimate:
     kind = RestrictedObjective if settings.reml else MarginalObjective
     objective = kind(problem, find_start(problem), contribution)
     root = Equations(objective).root(settings.max_iterations)
-    if np.abs(root.x[model.layout.random]).max(initial=0) > conjugate.largest_sigma:
-        root = root._replace(failure=_TOO_WIDE)
+    if root.failure and (np.abs(root.x[model.layout.random]) > conjugate.saturation).any():
+        root = root._replace(failure=f"{root.failure}. {_TOO_WIDE}")
     variances = "REML" if settings.reml else "ML"
     found = objective.estimate(
         root._replace(covariance=_covariance(objective, root)),

@@ -48,8 +48,8 @@ class Conjugate(ABC):
     #: What the variance and the effects mean, for the summary.
     meaning: ClassVar[str]
     tilt: ClassVar[float] = 0.0
-    #: Beyond this the distribution has stopped widening, and the estimate has run off.
-    largest_sigma: ClassVar[float] = math.inf
+    #: The sigma beyond which the distribution hardly widens, so that an estimate can run off.
+    saturation: ClassVar[float] = math.inf
     #: The coefficients of v^2 to v^8 in rho.
     series: ClassVar[Array]
 
@@ -112,7 +112,7 @@ class LogInverseGamma(Conjugate):
         "is the reported variance."
     )
     tilt = 1.0
-    largest_sigma = 10.0
+    saturation = 2.0
     series = (-1.0) ** _POWERS / special.factorial(_POWERS)
 
     def rho(self, v: Array) -> tuple[Array, Array, Array, Array]:

@@ -241,6 +241,20 @@ def test_a_linear_model_is_fitted_exactly(method):
     assert model.dispersion == pytest.approx(exact.dispersion, rel=1e-5)
 
 
+@pytest.mark.parametrize("method", ["pql", "mql", "gar"])
+def test_groups_far_from_the_start_converge(method):
+    group = np.repeat(np.arange(8), np.arange(2, 18, 2))
+    means = np.array([0.614, 138.1, 65.34, 1.652, 13.73, 45.49, 33.32, 30.97])
+    data = {"y": means[group], "g": group}
+    assert sg.fit("y ~ (1 | g)", data, "exponential", method=method, max_iterations=40).converged
+
+
+def test_mql_is_already_an_average_over_groups():
+    data = make_data("binomial", "logit")
+    model = sg.fit("y ~ x + (1 | g)", data, "binomial", trials="m", method="mql")
+    np.testing.assert_allclose(model.predict(effects="average"), model.predict(effects="zero"))
+
+
 @pytest.mark.parametrize("method", ["mql", "gar"])
 def test_frequency_weights_are_repeated_rows(method):
     data = make_data("binomial", "logit").assign(count=np.arange(N) % 4 + 1)
