@@ -108,7 +108,8 @@ class Autoregressive(CorrelatedLevels):
 
     def _logdet(self, correlation: float) -> tuple[float, float]:
         across, slope, fresh = self._links(correlation)
-        return -self._counts @ np.log(fresh), self._counts @ (2 * across * slope / fresh)
+        logdet = -float(self._counts @ np.log(fresh))
+        return logdet, float(self._counts @ (2 * across * slope / fresh))
 
 
 class Exchangeable(CorrelatedLevels):
