@@ -104,6 +104,8 @@ def _check_result(result: Any) -> None:
     if not isinstance(result, FitResult):
         raise ModelError(f"The test takes a result of sg.fit, not {type(result).__name__}.")
     refuse_survey(result, "A test of overdispersion")
+    if result.method == "gee":
+        raise ModelError("The tests take a result of sg.fit; sg.gee allows for clusters itself.")
     family, obs = result.family, result._model.observations
     if family.response_kind not in ("count", "binomial", "nominal"):
         raise ModelError(

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from sparseglmm.errors import ModelError
 from sparseglmm.inference import residuals
 from sparseglmm.results.support import refuse_survey
 
@@ -13,13 +14,19 @@ if TYPE_CHECKING:
 
 def leverage(fit: "FitResult") -> pd.Series:
     """See `FitResult.leverage`."""
-    refuse_survey(fit, "Leverage")
+    _require_independent(fit, "Leverage")
     values = residuals.leverage(fit._model, *fit._predictors)
     return pd.Series(values, index=fit._labels.index, name="leverage")
 
 
 def cooks_distance(fit: "FitResult") -> pd.Series:
     """See `FitResult.cooks_distance`."""
-    refuse_survey(fit, "Cook's distance")
+    _require_independent(fit, "Cook's distance")
     values = residuals.cooks_distance(fit._model, *fit._predictors)
     return pd.Series(values, index=fit._labels.index, name="cooks_distance")
+
+
+def _require_independent(fit: "FitResult", what: str) -> None:
+    refuse_survey(fit, what)
+    if fit.method == "gee":
+        raise ModelError(f"{what} takes rows as independent, which sg.gee does not. Use sg.fit.")

@@ -193,6 +193,18 @@ def test_table_5_10():
     agrees([*effect(null, full)[:2], residual, sd.iloc[0, 0]], "14.9 0.922 51.7 0.34")
 
 
+def test_two_point_mixtures_of_tables_5_2_and_5_10():
+    options = {"method": "npml", "nodes": 2}
+    fits = seed_fits(sg.fit, extra=" + (1 | plate)", **options)
+    agrees(changes([-2 * fit.llf for fit in fits]), "- - 4.22")
+    null, full = (
+        sg.fit(f"faults ~ {terms} + (1 | roll)", FABRIC, "poisson", **options)
+        for terms in ("1", "np.log(length)")
+    )
+    sd = full.cov_re["roll"].iloc[0, 0] ** 0.5
+    agrees([2 * (full.llf - null.llf), full.params.iloc[1], sd], "15.8 0.800 0.31")
+
+
 def test_beta_geometric_fecundability():
     data = sg.datasets.load("fecundability")
     fits = [
