@@ -24,6 +24,7 @@ Numbered = tuple[int, FitResult]
 
 #: Smaller likelihood-ratio statistics are the rounding of equal likelihoods.
 _NEGLIGIBLE = 1e-6
+_OBSERVED = {"y": "responses", "trials": "trials", "weights": "weights", "sets": "strata"}
 _NO_TEST = {"statistic": math.nan, "df": math.nan, "p_value": math.nan}
 
 
@@ -94,16 +95,14 @@ def _check_rows(fits: Sequence[Numbered]) -> None:
                 f"Fits {i} and {j} use different rows ({len(a):,} and {len(b):,}), so they cannot "
                 "be compared. Drop the rows with missing values first, and fit both to the rest."
             )
-        for name, what in (("y", "responses"), ("trials", "trials"), ("weights", "weights")):
-            own = [
+        for name, what in _OBSERVED.items():
+            own, other = (
                 np.ones(len(a)) if v is None else v for v in (getattr(a, name), getattr(b, name))
-            ]
-            if not np.array_equal(*own):
+            )
+            if not np.array_equal(own, other):
                 raise ModelError(
                     f"Fits {i} and {j} have different {what}, so they cannot be compared."
                 )
-        if not np.array_equal(*(() if obs.sets is None else obs.sets for obs in (a, b))):
-            raise ModelError(f"Fits {i} and {j} have different strata, so they cannot be compared.")
 
 
 def _check_likelihoods(fits: Sequence[Numbered]) -> None:

@@ -13,6 +13,7 @@ from sparseglmm._progress import advance, progress_bar
 from sparseglmm._types import Array
 from sparseglmm.estimators.estimate import Estimate, Settings
 from sparseglmm.estimators.glm import FixedObjective
+from sparseglmm.estimators.layout import Layout
 from sparseglmm.estimators.model import Model
 from sparseglmm.estimators.optimise import Evaluation, Objective, maximise
 from sparseglmm.estimators.problem import Problem
@@ -66,8 +67,31 @@ class _Penalised(Objective):
         slope = self.quantity(x)[1]
         return self.plain.metric(x) + self.k * np.outer(slope, slope)
 
+    def search_metric(self, at: Evaluation) -> Array:
+        slope = self.quantity(at.x)[1]
+        return self.plain.search_metric(at) + self.k * np.outer(slope, slope)
+
     def step_limits(self, x: Array) -> Array:
         return self.plain.step_limits(x)
+
+
+class _Starts(NamedTuple):
+    #: The least size of each variance parameter at which a search may begin.
+    clearance: Array
+    #: Other variance parameters from which a limit is checked.
+    rivals: list[Array]
+
+
+def _plan_starts(layout: Layout, start: Array, x: Array, covariance: Array) -> _Starts:
+    """Near a singular covariance matrix, each sign of a correlation can have its own maximum."""
+    clearance, tilt = np.zeros(layout.size), np.zeros(layout.size)
+    for structure, own in zip(layout.structures, layout.theta):
+        clearance[own] = 0.1 * np.abs(start[own]) * structure.vanishing()
+        tilt[own] = (start[own] == 0) * np.abs(start[own]).max(initial=0.0)
+    if not ((clearance > 0) & (np.abs(x) < 5 * np.sqrt(np.diag(covariance)))).any():
+        return _Starts(clearance, [])
+    signs = (1, -1) if tilt.any() else (0,)
+    return _Starts(clearance, [(start + sign * tilt)[layout.random] for sign in signs])
 
 
 class Profiler:
@@ -80,22 +104,20 @@ class Profiler:
             bounded = np.eye(model.layout.size) - unbounded.T @ unbounded
             self._covariance = bounded @ estimate.covariance @ bounded + unbounded.T @ unbounded
         self._problem = Problem(model, settings.solver)
-        #: The least size of each variance parameter at which a search may begin.
-        self._clearance = np.zeros(model.layout.size)
+        layout, self._starts = model.layout, _Starts(np.zeros(model.layout.size), [])
         if model.terms:
-            start = find_start(self._problem)
-            self._start = start._replace(unbounded=np.zeros((0, model.layout.size)))
-            for structure, own in zip(model.layout.structures, model.layout.theta):
-                self._clearance[own] = 0.1 * np.abs(start.x[own]) * structure.vanishing()
+            self._start = find_start(self._problem)._replace(unbounded=np.zeros((0, layout.size)))
+            self._starts = _plan_starts(layout, self._start.x, estimate.x, self._covariance)
 
-    def side(self, quantity: Quantity, sign: int, level: float, spacing: float) -> Side:
-        """Walk down (-1) or up (1) to a root `level`, `spacing` standard errors at a time."""
-        is_free = any(self._can_vanish(own, level) for own in quantity.rests_on)
+    def side(self, quantity: Quantity, sign: int, level: float, *, trace: bool) -> Side:
+        """Walk down (-1) or up (1) to a root `level`; in short steps if the `trace` is wanted."""
+        if not trace and any(self._can_vanish(own, level) for own in quantity.rests_on):
+            return Side(np.zeros(0), np.zeros(0), quantity.edges[sign > 0], 0.0)
         walk = self._walk(quantity)
-        limit = walk.find_limit(sign, level, spacing)
+        limit = walk.find_limit(sign, level, 0.3 if trace else 1.0)
         points = sorted(walk.points, key=lambda point: point.value)
         values, roots = np.array([(point.value, point.root) for point in points]).reshape(-1, 2).T
-        return Side(values, roots, quantity.edges[sign > 0] if is_free else limit, walk.excess)
+        return Side(values, roots, limit, walk.excess)
 
     def _can_vanish(self, deviation: Deviation, level: float) -> bool:
         value, slope = deviation(self._estimate.x)
@@ -111,16 +133,17 @@ class Profiler:
         objective = self._objective()
         top = objective.evaluate(x, 1e-12)
         if quantity.rests_on and not slope.any():  # a correlation at its limit could not move
-            x = np.where(self._clearance > 0, x, self._start.x)
+            x = np.where(self._starts.clearance > 0, x, self._start.x)
             x[self._model.layout.fixed] = self._estimate.x[self._model.layout.fixed]
-        origin = _Point(*[quantity(self._estimate.x)[0]] * 2, 0.0, x, self._covariance)
+        value = quantity(self._estimate.x)[0]
+        origin = _Point(value, value, 0.0, x, self._covariance)
         return _Walk(
             objective,
             quantity,
             origin,
             math.nan if top is None else top.value,
             adrift,
-            self._clearance,
+            self._starts,
         )
 
     def _objective(self) -> Objective:
@@ -142,9 +165,9 @@ class _Walk:
         origin: _Point,
         top: float,
         adrift: int,
-        clearance: Array,
+        starts: _Starts,
     ) -> None:
-        self._objective, self._quantity, self._clearance = objective, quantity, clearance
+        self._objective, self._quantity, self._starts = objective, quantity, starts
         self._top, self._adrift, self.excess = top, adrift, 0.0
         self.points: list[_Point] = []
         slope = quantity(self._cleared(origin.x))[1]
@@ -158,10 +181,11 @@ class _Walk:
 
     def _cleared(self, x: Array) -> Array:
         """x moved off zero variances, which are stationary points."""
-        return np.where(np.abs(x) < self._clearance, np.copysign(self._clearance, x), x)
+        least = self._starts.clearance
+        return np.where(np.abs(x) < least, np.copysign(least, x), x)
 
     def find_limit(self, sign: int, level: float, spacing: float) -> float:
-        """g where the root reaches the level."""
+        """g where the root reaches the level, found in steps of `spacing` standard errors."""
         edge, origin = self._quantity.edges[sign > 0], self._origin
         if sign == self._adrift or not abs(edge - origin.value) > 1e-4 * self._error:
             return edge
@@ -170,7 +194,7 @@ class _Walk:
         # A standard deviation has a cusp at zero. Other targets may pass the edge.
         has_cusp = isinstance(self._quantity, Deviation) and sign < 0
         last_target = 1e-4 * self._error if has_cusp else sign * math.inf
-        inner, before, outer = origin, None, None
+        inner, before = origin, None
         step = spacing * self._error
         for _ in range(_MAX_POINTS):
             target = sign * min(sign * inner.target + step, sign * last_target)
@@ -181,8 +205,13 @@ class _Walk:
                     return math.nan
                 continue
             if point.root >= level:
-                outer = point
-                break
+                limit = self._refine(inner, point, level)
+                better = self._better_branch(self.points[-1])
+                if better is None:
+                    return limit
+                self.points = [own for own in self.points if own.root <= better.root]
+                inner, before, step = better, None, 0.3 * spacing * self._error
+                continue
             rise, is_far = point.root - inner.root, step > 8 * self._error
             if abs(point.value - inner.value) < 1e-5 * step and target != last_target:
                 return edge if abs(edge - point.value) < 1e-3 else point.value
@@ -194,7 +223,21 @@ class _Walk:
             if self._adrift:  # the likelihood is flat, and then falls at once
                 step = min(step, 3 * self._error)
             inner, before = point, inner
-        return math.nan if outer is None else self._refine(inner, outer, level)
+        return math.nan
+
+    def _better_branch(self, point: _Point) -> _Point | None:
+        """A higher maximum for the same target, if another start finds one."""
+        for rival in self._starts.rivals:
+            x = np.concatenate([point.x[: -len(rival)], rival])
+            found = self._search(point.target, x, None)
+            # The penalty must count, or a point could gain by lying nearer to the estimate.
+            if found is not None and self._loss(found) < self._loss(point) - 1e-3:
+                self.points.append(found)
+                return found
+        return None
+
+    def _loss(self, point: _Point) -> float:
+        return point.root**2 + self._k * (point.value - point.target) ** 2
 
     def _refine(self, inner: _Point, outer: _Point, level: float) -> float:
         """Secant steps in the target, kept inside the bracket."""
@@ -222,23 +265,28 @@ class _Walk:
 
     def _maximise(self, target: float, near: _Point, other: _Point | None) -> _Point | None:
         """The point of the profile for a target, started on the line through two known ones."""
-        objective = _Penalised(self._objective, self._quantity, target, self._k)
-        starts = [near.x]
+        starts = [(near.x, near.inverse), (near.x, None)]
         if other is not None:
             share = (target - near.target) / (other.target - near.target)
-            starts.insert(0, near.x + share * (other.x - near.x))
-        for x, measure in zip([*starts, near.x], [False] * len(starts) + [True]):
-            first = objective.evaluate(self._cleared(x), 1e-6)
-            if first is None:
-                continue
-            with progress_bar(False, ""):
-                optimum = maximise(objective, first, 200, near.inverse, measure=measure)
-            final = None if optimum.failure else self._objective.evaluate(optimum.x, 1e-10)
-            if final is not None:
-                advance()
-                self.excess = max(self.excess, final.value - self._top)
-                root = math.sqrt(2 * max(self._top - final.value, 0.0))
-                value = self._quantity(optimum.x)[0]
-                self.points.append(_Point(target, value, root, optimum.x, optimum.covariance))
-                return self.points[-1]
+            starts.insert(0, (near.x + share * (other.x - near.x), near.inverse))
+        for x, inverse in starts:
+            if (point := self._search(target, x, inverse)) is not None:
+                self.points.append(point)
+                return point
         return None
+
+    def _search(self, target: float, x: Array, inverse: Array | None) -> _Point | None:
+        """Without a known inverse Hessian, the search measures one, and so leaves any saddle."""
+        objective = _Penalised(self._objective, self._quantity, target, self._k)
+        first = objective.evaluate(self._cleared(x), 1e-6)
+        if first is None:
+            return None
+        with progress_bar(False, ""):
+            optimum = maximise(objective, first, 200, inverse, measure=inverse is None)
+        final = None if optimum.failure else self._objective.evaluate(optimum.x, 1e-10)
+        if final is None:
+            return None
+        advance()
+        self.excess = max(self.excess, final.value - self._top)
+        root = math.sqrt(2 * max(self._top - final.value, 0.0))
+        return _Point(target, self._quantity(optimum.x)[0], root, optimum.x, optimum.covariance)

@@ -76,7 +76,8 @@ def caterpillar(
         labels = [
             ":".join(map(str, own)) if isinstance(own, tuple) else own for own in modes.index[order]
         ]
-        ax.set_yticks(ranks, map(plain, labels))
+        room = 72 * ax.bbox.height / ax.figure.dpi / count  # points per label
+        ax.set_yticks(ranks, map(plain, labels), fontsize=min(10.0, 0.95 * room))
         ax.set_ylabel(plain(group))
     else:
         ax.yaxis.set_major_formatter("{x:,.0f}")
@@ -98,7 +99,7 @@ def _bands(ax: Any, values: Array, margins: Array) -> None:
         ax.fill_betweenx(heights, *limits, color="C0", alpha=shade, linewidth=0, label=label)
     shown = _thinned(len(values), _MOST_POINTS)
     ax.plot(values[shown], shown + 1, color="C0", label="modes")
-    ax.legend(loc="upper left", frameon=False)
+    ax.legend(loc="lower right", frameon=False)
 
 
 def _thinned(count: int, most: int) -> Array:
@@ -132,8 +133,9 @@ def effects_qq(
     group, effect, modes, errors = _effect(require_fit(fit, "effects_qq"), group, effect)
     require_normal_effects(fit, "A quantile plot of random effects", "Use caterpillar.")
     variance = fit.cov_re[group].loc[effect, effect]
-    if (precision := fit._model.terms[groups(fit)[group][0]].precision) is not None:
-        variance *= precision.typical_variance
+    precision = fit._model.terms[groups(fit)[group][0]].precision
+    if precision is not None and precision.variances is not None:
+        variance = variance * precision.variances
     spreads = variance - errors**2  # the variance of a mode over repeated samples
     is_informed = spreads > 1e-6 * variance
     if not is_informed.any():

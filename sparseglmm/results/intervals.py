@@ -61,7 +61,7 @@ def select(fit: "FitResult", parameters: str | Sequence[str]) -> Quantities:
         if not groups[parameters] and parameters != "coefficients":
             raise ModelError("This fit has no variance or dispersion with a standard error.")
         return dict(groups[parameters])
-    names = list(parameters) if pd.api.types.is_list_like(parameters) else [parameters]
+    names: list[Any] = list(parameters) if pd.api.types.is_list_like(parameters) else [parameters]
     for name in names:
         if name not in everything:
             close = get_close_matches(str(name), [*everything, *groups], n=1)
@@ -162,7 +162,7 @@ def wald_limits(
 
 
 def _profiles(
-    fit: "FitResult", quantities: Quantities, alpha: float, spacing: float, progress: bool | None
+    fit: "FitResult", quantities: Quantities, alpha: float, trace: bool, progress: bool | None
 ) -> tuple[Array, dict[str, list[Side]]]:
     """The maximum-likelihood parameters, and both sides of each quantity's profile."""
     what, advice = "A profile", 'Use method="wald" or method="bootstrap".'
@@ -179,7 +179,7 @@ def _profiles(
             estimate = methods.run(fit._model, settings)
         profiler = Profiler(fit._model, settings, estimate)
         jobs = [(quantity, sign) for quantity in quantities.values() for sign in (-1, 1)]
-        found = map_refits(lambda job: profiler.side(*job, level, spacing), jobs, fit._model)
+        found = map_refits(lambda job: profiler.side(*job, level, trace=trace), jobs, fit._model)
     sides = {name: found[2 * k : 2 * k + 2] for k, name in enumerate(quantities)}
     if (excess := max((side.excess for side in found), default=0.0)) > 1e-3:
         warn(
@@ -199,7 +199,7 @@ def profile_limits(
     fit: "FitResult", quantities: Quantities, alpha: float, progress: bool | None
 ) -> pd.DataFrame:
     """Where twice the fall in log-likelihood reaches the quantile of chi-squared."""
-    sides = _profiles(fit, quantities, alpha, 1.0, progress)[1]
+    sides = _profiles(fit, quantities, alpha, False, progress)[1]
     limits = [q.reported(np.array([s.limit for s in sides[n]])) for n, q in quantities.items()]
     return limits_frame(list(quantities), limits)
 
@@ -208,7 +208,7 @@ def profile(
     fit: "FitResult", quantities: Quantities, alpha: float, progress: bool | None
 ) -> pd.DataFrame:
     """See `FitResult.profile`."""
-    x, sides = _profiles(fit, quantities, alpha, 0.3, progress)
+    x, sides = _profiles(fit, quantities, alpha, True, progress)
     frames = []
     for name, quantity in quantities.items():
         below, above = sides[name]

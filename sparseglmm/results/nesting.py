@@ -73,10 +73,10 @@ def _fixed(small: "FitResult", large: "FitResult") -> Nesting:
     available = [outer.X, np.ones((len(outer.X), int(not large.family.has_intercept)))]
     if large.family.auxiliary_is_location:  # an effect at each threshold contains a common one
         available += _auxiliary_designs(large).values()
-    offsets = [
-        np.zeros(len(outer.X)) if own is None else own for own in (inner.offset, outer.offset)
-    ]
-    needed = [inner.X] if np.allclose(*offsets, rtol=1e-12) else [inner.X, offsets[0] - offsets[1]]
+    gap = np.zeros(len(outer.X))
+    for sign, offset in ((1, inner.offset), (-1, outer.offset)):
+        gap += 0.0 if offset is None else sign * offset
+    needed = [inner.X, gap] if np.abs(gap).max() > 1e-8 else [inner.X]
     is_nested = _spans(np.hstack(available), np.column_stack(needed))
     return Nesting(None if is_nested else "their fixed effects or offsets are not nested")
 

@@ -27,7 +27,9 @@ class Predictor:
         self._family, self._rows, self.scale, self._average = fit.family, rows, scale, None
         names = fit.family.predictor_names if scale == "link" else fit._labels.response.categories
         self.columns = names
-        if effects == "average" and scale == "response" and fit._model.terms:
+        # The coefficients of a marginal fit already describe the average over groups.
+        is_conditional = fit._model.terms and not fit._estimate.extras.get("is_marginal")
+        if effects == "average" and scale == "response" and is_conditional:
             require_normal_effects(fit, "Averaging over the random effects", 'Use effects="zero".')
             if fit.family.response_kind == "binary":
                 raise ModelError(

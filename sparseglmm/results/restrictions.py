@@ -82,7 +82,7 @@ def parse(text: str, names: Sequence[str]) -> tuple[Array, Array]:
     )
     for word in re.findall(r"(?<![\w.])[^\W\d][^\s,=+*/]*", re.sub(r"_\d+_", " ", code)):
         raise _unknown(word, names)
-    rows = []
+    rows: list[Array] = []
     for restriction in filter(str.strip, code.split(",")):
         try:
             trees = [ast.parse(side.strip(), mode="eval") for side in re.split("==?", restriction)]

@@ -80,9 +80,11 @@ class Rows:
 
 
 def population_covariance(term: RandomTerm, theta: Array) -> Array:
-    """The covariance of the effects of a level taken at random."""
+    """The covariance of the effects of the level of a row taken at random."""
     G = term.structure.covariance(theta, term.scaling)[0]
-    return G if term.precision is None else G * term.precision.typical_variance
+    if term.precision is None or term.precision.variances is None:
+        return G
+    return G * term.precision.variances[term.Z.indices].mean()
 
 
 def fitted_rows(fit: "FitResult") -> Rows:

@@ -27,6 +27,7 @@ class Simulator:
 
     def __init__(self, fit: "FitResult", effects: str = "new") -> None:
         is_new = check_choice("effects", effects, ("new", "fitted")) == "new"
+        _require_distribution(fit)
         self._fit, self.model, self.rows = fit, fit._model, None
         self._random = None
         self._eta = fit._estimate.eta
@@ -54,6 +55,21 @@ class Simulator:
                 f"New random effects took a mean outside its range under the "
                 f'{self.model.family.link.name} link. Use effects="fitted", or another link.'
             ) from error
+
+
+def _require_distribution(fit: "FitResult") -> None:
+    """Draws from the family alone would lack variation that these fits allow for."""
+    if fit.method == "gee":
+        raise ModelError(
+            "A GEE fit gives no joint distribution of a cluster's responses to simulate from. "
+            "Fit a mixed model instead."
+        )
+    scale = fit._estimate.dispersion
+    if scale not in (None, 1.0) and "dispersion" not in fit.family.auxiliary_names:
+        raise ModelError(
+            f"No {fit.family.name} distribution has this fit's scale of {scale:.3g}, so it cannot "
+            "be simulated. Use a family with a dispersion, such as negative_binomial."
+        )
 
 
 def _frequencies(fit: "FitResult") -> Array | None:

@@ -220,3 +220,13 @@ def test_compare_lines_up_different_fits(fits, mixed_data):
     assert list(estimates.columns[estimates.loc["fit", "aic"].isna()]) == ["gaussian", "pql"]
     ratios = sg.compare([linearised], exponentiate=True)["(1)", "estimate"]["coefficients"]
     pd.testing.assert_series_equal(ratios, np.exp(linearised.params), check_names=False)
+
+
+def test_quasi_fits_get_f_tests_at_the_largest_fit_s_dispersion(mixed_data):
+    formulas = "count ~ 1", "count ~ arm", "count ~ arm + x"
+    fits = [sg.quasi(formula, mixed_data, family="poisson") for formula in formulas]
+    falls = -np.diff([sg.fit(formula, mixed_data, "poisson").deviance for formula in formulas])
+    expected = falls / [2, 1] / fits[2].dispersion
+    table = sg.anova(*fits).tidy()[1:]
+    assert_allclose(table["statistic"], expected, rtol=1e-6)
+    assert_allclose(table["p_value"], stats.f.sf(expected, [2, 1], 296), rtol=1e-4)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import optimize, stats
 
 import sparseglmm as sg
 from reference_data import load
@@ -163,3 +163,22 @@ def test_survey_and_robust_fits_refuse_model_based_intervals(mixed_data, method)
 def test_bad_arguments(herds, arguments, message):
     with pytest.raises(ModelError, match=message):
         herds.conf_int(**arguments)
+
+
+def test_a_profile_takes_the_higher_of_two_branches():
+    rng, g, x = np.random.default_rng(1), np.arange(72) // 6, np.arange(72.0) % 6
+    y = 0.4 * rng.normal(size=12)[g] + 0.5 * rng.normal(size=12)[g] * x + rng.normal(size=72)
+    fit = sg.fit("y ~ x + (x | g)", {"y": y, "x": x, "g": g}, reml=False)
+    variance = fit.conf_int(method="profile", parameters="g: var(Intercept)").iloc[0, 0]
+    Z, residuals = (
+        np.column_stack([np.ones(6), x[:6]]),
+        (y - fit.predict(effects="zero")).to_numpy(),
+    )
+
+    def deviance(free):  # the design is balanced, so beta does not move
+        factor = Z @ np.array([[np.sqrt(variance), 0], free[:2]])
+        law = stats.multivariate_normal(cov=factor @ factor.T + np.exp(free[2]) * np.eye(6))
+        return 2 * (fit.llf - law.logpdf(residuals.reshape(12, 6)).sum())
+
+    least = min(optimize.minimize(deviance, [tilt, 0.1, 0.0]).fun for tilt in (-0.3, 0.3))
+    assert least == pytest.approx(CHI_SQUARED, abs=1e-3)

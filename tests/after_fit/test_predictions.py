@@ -223,3 +223,16 @@ def test_every_family_has_shares_of_variance(any_fit):
     assert np.all(
         (0 < shares.loc["marginal"]) & (shares.loc["marginal"] < shares.loc["conditional"])
     )
+
+
+def test_fits_without_a_distribution_say_why_they_cannot_be_simulated(mixed_data):
+    scaled = sg.fit("count ~ x + (1 | g)", mixed_data, "poisson", method="pql", scale="estimate")
+    with pytest.raises(ModelError, match="scale of"):
+        scaled.simulate()
+    with pytest.raises(ModelError, match="joint distribution"):
+        sg.gee("binary ~ x", mixed_data, "g", "binomial").simulate()
+
+
+def test_a_marginal_fit_is_not_averaged_again(mixed_data):
+    fit = sg.fit("binary ~ 1 + (1 | g)", mixed_data, "binomial", method="mql")
+    assert_allclose(fit.predict(effects="average"), mixed_data["binary"].mean(), rtol=1e-5)
