@@ -24,6 +24,8 @@ SOLVERS = ("auto", "cholmod", "superlu", "block", "krylov")
 #: The floating-point operations of an affordable factorisation: those of a dense matrix of order
 #: 5,000, or a number for each entry of the matrix at which iterating would be no faster.
 _AFFORDABLE_WORK, _WORK_PER_ENTRY = 4e10, 1e4
+#: On a pedigree, iteration is slower and less accurate, so more work is accepted.
+_WITHOUT_LEADING_FACTOR = 25.0
 #: `_least_work` ignores all later fill, which multiplies it by more than this.
 _LATER_FILL = 12.0
 
@@ -41,6 +43,7 @@ def make_solver(pattern: Pattern, name: str = "exact") -> Solver:
     leading, most_work = Leading(pattern), np.inf
     if name == "auto":
         most_work = max(_AFFORDABLE_WORK, _WORK_PER_ENTRY * len(pattern.indices))
+        most_work *= 1.0 if leading.is_large else _WITHOUT_LEADING_FACTOR
     if name == "krylov" or _is_plainly_unaffordable(leading, most_work):
         return KrylovSolver(leading)
 
@@ -74,7 +77,7 @@ def _library(name: str) -> "type[CholmodSolver | SuperLUSolver]":
 def _is_plainly_unaffordable(leading: Leading, most_work: float) -> bool:
     """Judge from a sample of the Schur complement's columns, before any ordering is paid for."""
     size = leading.rest.size
-    if most_work == np.inf or not leading.size:
+    if most_work == np.inf or not leading.is_large:
         return False
     if fills_in(leading) and 32.0 * size**2 > total_memory():
         return True

@@ -24,7 +24,7 @@ _TASK_PRODUCTS, _MOST_TASKS = 400_000, 8
 
 def fills_in(leading: Leading) -> bool:
     """True if the complement is well filled, and not just by a few long columns."""
-    if 4 * leading.size < leading.rest.size:
+    if not leading.is_large:
         return False
     degrees = np.minimum(leading.degrees, np.quantile(leading.degrees, 0.98))
     return bool(10 * (degrees @ degrees) >= leading.rest.size**2)

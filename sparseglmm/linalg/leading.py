@@ -27,6 +27,8 @@ class Leading:
         self.n_entries = int(indptr[size])
         #: The pattern of C.
         self.rest = Pattern(indptr[size:] - self.n_entries, indices[self.n_entries :] - size)
+        #: True if these columns are a good share of all, as a crossed factor's are.
+        self.is_large = 4 * size >= self.rest.size
         # Unsigned indices spare the kernels a test for negative ones.
         self.indptr = indptr[: size + 1].astype(np.uint64)
         #: Where each column's entries of B start.

@@ -81,6 +81,15 @@ def test_auto_goes_by_fill_and_not_by_size(matrix, monkeypatch):
     assert make_solver(sparse_but_filling).name in direct
 
 
+def test_auto_accepts_more_work_for_a_pedigree(matrix, monkeypatch):
+    pattern = matrix("pedigree")[0]
+    work = make_solver(pattern).structure.work
+    monkeypatch.setattr(choice, "_WORK_PER_ENTRY", 0.0)
+    for share, iterates in [(0.1, False), (0.01, True)]:
+        monkeypatch.setattr(choice, "_AFFORDABLE_WORK", share * work)
+        assert (make_solver(pattern, "auto").name == "krylov") == iterates
+
+
 @pytest.mark.parametrize("solver", [pytest.param("cholmod", marks=pytest.mark.cholmod), "superlu"])
 @pytest.mark.parametrize("sizes", [(3_000, 2_500, 12_000), (2_000, 1_000, 40_000)])
 def test_a_factor_that_cannot_fit_is_refused(sizes, solver, monkeypatch, request):
