@@ -100,10 +100,8 @@ def _model_rows(fit: FitResult) -> ModelRows:
             "adjust_se is for a fit with no random term; this one already allows for its groups. "
             "For clustering above them, use sg.robust_se."
         )
-    if fit.family.response_kind == "survival":
-        return CoxRows(fit._model, fit._x)
-    has_own = "dispersion" in fit.family.auxiliary_names
-    return ModelRows(fit._model, fit._x, None if has_own else fit._estimate.dispersion)
+    kind = CoxRows if fit.family.response_kind == "survival" else ModelRows
+    return kind(fit._model, fit._x)
 
 
 def _adjust(

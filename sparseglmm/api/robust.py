@@ -18,7 +18,7 @@ from sparseglmm.estimators.problem import Problem
 from sparseglmm.inference import sandwich
 from sparseglmm.inference.survey import per_group
 from sparseglmm.results.fit import FitResult
-from sparseglmm.results.robust import RobustFit, model_based, with_covariance
+from sparseglmm.results.robust import RobustFit, model_based, rank_notes, with_covariance
 from sparseglmm.results.support import is_survey
 
 #: With fewer clusters than this, CR0 and CR1 are noticeably too small.
@@ -62,6 +62,8 @@ def robust_se(result: FitResult, groups: Any, *, kind: str = "CR1") -> RobustFit
         _check_model(result, factors, kind)
         factors = [_without_empty_groups(result, factor) for factor in factors]
         covariance, df, notes = _covariance(result, factors, kind)
+    if len(factors) == 1:
+        notes += rank_notes(result, covariance)
     fewest = min(len(factor.labels) for factor in factors)
     if kind != "CR2" and fewest < _FEW_CLUSTERS:
         advice = ' kind="CR2" corrects this.' * (_has_cr2(result) and len(factors) == 1)
@@ -150,7 +152,7 @@ def _covariance(
         (-1) ** (len(subset) + 1) * sandwich.scatter(own, small_sample=kind != "CR0")
         for subset, own in zip(subsets, totals)
     )
-    bread, beta = sandwich.bread(problem, estimate), problem.layout.beta
+    bread, beta = sandwich.bread(problem, fit._settings, estimate), problem.layout.beta
     covariance, location = bread @ meat @ bread, problem.layout.location
     notes: list[str] = []
     df: Any = min(len(factor.labels) for factor in factors) - 1.0
@@ -162,10 +164,10 @@ def _covariance(
         )
     elif len(factors) > 1:
         covariance, notes = _made_positive(covariance, bread, location.stop)
-    if fit._model.terms and fit.method == "pql":
+    if sandwich.is_location_only(problem, fit._settings):
         others = slice(location.stop, None)
         covariance[others, others] = estimate.covariance[others, others]
-        notes.append("The standard errors of the variance components are still model-based.")
+        notes.append("The standard errors of variances and dispersions are unchanged.")
     return covariance, df, notes
 
 

@@ -20,7 +20,7 @@ from sparseglmm.inference import sandwich
 from sparseglmm.inference.survey import Linearisation, Replication, SampleDesign
 from sparseglmm.inference.survey_replicates import replicate_covariance
 from sparseglmm.results.fit import FitResult
-from sparseglmm.results.robust import with_covariance
+from sparseglmm.results.robust import rank_notes, with_covariance
 from sparseglmm.results.survey import SurveyFit
 
 _QUADRATURE = ("agq", "ghq")
@@ -54,6 +54,7 @@ def fit_survey(formula: str, data: Any, request: Request, survey: Survey) -> Sur
         notes.append("Rows outside the subpopulation count as dropped, but stay in the design.")
     description = estimate.description.replace("maximum likelihood", "maximum pseudo-likelihood")
     plain = FitResult(model, labels, settings, replace(estimate, description=description))
+    notes += rank_notes(plain, covariance)
     estimate = with_covariance(plain._estimate, "survey", covariance, sample.df, notes)
     result = SurveyFit(plain, estimate, sample.description)
     warn_about(result)
@@ -95,7 +96,7 @@ def _covariance(
     if isinstance(sample, Linearisation):
         problem = Problem(model, settings.solver)
         (totals,) = sandwich.score_totals(problem, settings, estimate, [sample.psu])
-        bread = sandwich.bread(problem, estimate)
+        bread = sandwich.bread(problem, settings, estimate)
         return bread @ sample.covariance_of_psu_totals(totals) @ bread, []
     assert isinstance(sample, Replication)
     covariance, unsound = replicate_covariance(model, settings, estimate, sample, how.apply)

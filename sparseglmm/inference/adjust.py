@@ -7,7 +7,8 @@ inv(R). Rows are summed once into cells, the combinations of groups that occur. 
 """
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,9 @@ from sparseglmm.inference.survey import per_group
 from sparseglmm.linalg.choice import make_solver
 from sparseglmm.linalg.dense import inverse_root, positive_inverse
 from sparseglmm.linalg.slots import Slots
+
+#: A chunk's rows, its working model, and what each row adds to its cell.
+_Table = tuple[Array | slice, Working, Array]
 
 
 class Term(NamedTuple):
@@ -79,25 +83,34 @@ class ClusterTotals:
             self.links.append(Link(position, own, slice(first, first + self.dim)))
 
     def _sum_rows(self) -> None:
-        totals, self.information = None, np.zeros(())
-        for rows, working, table in self._tables():
-            if totals is None:
-                totals = np.zeros((self.n_cells, len(table) * self.width))
-            _add_by_cell(self.cells[rows], table.reshape(totals.shape[1], -1), totals)
-            self.information = self.information + working.information
-        assert totals is not None
-        flipped, k = np.empty(totals.shape[::-1]), len(self.information)
+        k = self.source.n_location
+        totals = np.zeros((self.n_cells, (k + 1 + self.width) * self.width))
+        self.information = np.zeros((k, k))
+        bounds = np.linspace(0, self.n_cells, thread_count() + 1).astype(int)
+        for batch in self._batches():
+            # Each thread adds to its own cells, in the order of the rows.
+            parallel_map(partial(self._add_batch, batch, totals), zip(bounds, bounds[1:]))
+            for _, working, _ in batch:
+                self.information += working.information
+        flipped = np.empty(totals.shape[::-1])
         blocks = row_chunks(self.n_cells, 4096)  # a transpose is quick only within the cache
         parallel_map(lambda own: np.copyto(flipped[:, own], totals[own].T), blocks)
         flipped = flipped.reshape(-1, self.width * self.n_cells)
         self._responses, self._score, self._weights = flipped[:k], flipped[k], flipped[k + 1 :]
 
-    def _tables(self) -> Iterator[tuple[Array | slice, Working, Array]]:
-        chunks, step = self.source.chunks(), 8 * thread_count()
-        for start in range(0, len(chunks), step):
-            yield from parallel_map(self._table, chunks[start : start + step])
+    def _add_batch(self, batch: list[_Table], totals: Array, span: tuple[int, int]) -> None:
+        chosen = np.empty(256, np.uint32)
+        for rows, _, table in batch:
+            _add_by_cell(
+                self.cells[rows], table.reshape(totals.shape[1], -1), *span, chosen, totals
+            )
 
-    def _table(self, rows: Array | slice) -> tuple[Array | slice, Working, Array]:
+    def _batches(self) -> Iterator[list[_Table]]:
+        chunks, step = self.source.chunks(), 4 * thread_count()
+        for start in range(0, len(chunks), step):
+            yield parallel_map(self._table, chunks[start : start + step])
+
+    def _table(self, rows: Array | slice) -> _Table:
         """Each variable times the k responses, the score, and B times each variable."""
         working = self.source.at(rows)
         k, n_rows = len(working.responses), len(working.score) // self.dim
@@ -114,7 +127,7 @@ class ClusterTotals:
 
     def units(self) -> Iterator[tuple[Array, Array, Array]]:
         """Chunk by chunk: each unit's cell, responses and B, times the root of its own share."""
-        for rows, working, table in self._tables():
+        for rows, working, table in chain.from_iterable(self._batches()):
             cells, k = self.cells[rows], len(working.responses)
             table = table * np.sqrt(self.source.own_shares(rows))
             if (starts := working.unit_starts) is not None:
@@ -157,7 +170,10 @@ class ClusterTotals:
         solver = make_solver(self.slots.pattern)
         if not solver.factor(gram):
             raise ModelError("The variances are too large to adjust for.")
-        return totals @ solver.solve(totals).T
+        absorbed = np.empty((len(totals), len(totals)))
+        for k, own in enumerate(totals):  # one at a time, which spares a copy of all of T
+            absorbed[k, : k + 1] = absorbed[: k + 1, k] = totals[: k + 1] @ solver.solve(own)
+        return absorbed
 
     def spread(self, covariances: Sequence[Array]) -> Array:
         """T G T', less the part that each unit's own B already holds."""
@@ -236,8 +252,22 @@ def _find_parents(inner: Array, outer: Array, parents: Array) -> bool:
 
 
 @kernel
-def _add_by_cell(cells: Array, table: Array, totals: Array) -> None:
-    for i in range(len(cells)):
-        cell = np.uint32(cells[i])
-        for j in range(len(table)):
-            totals[cell, j] += table[j, i]
+def _add_by_cell(
+    cells: Array, table: Array, low: int, high: int, chosen: Array, totals: Array
+) -> None:
+    """Add the columns of `table` to the rows of `totals`, for cells from `low` up to `high`."""
+    last = len(table) - 1
+    for start in range(0, len(cells), len(chosen)):
+        count = 0
+        for i in range(start, min(start + len(chosen), len(cells))):
+            chosen[count] = i
+            count += (low <= cells[i]) & (cells[i] < high)
+        # Short loops keep many cache misses in flight, and leave the lines ready for the long one.
+        for i in chosen[:count]:
+            totals[np.uint32(cells[i]), 0] += table[0, i]
+        for i in chosen[:count]:
+            totals[np.uint32(cells[i]), last] += table[last, i]
+        for i in chosen[:count]:
+            cell = np.uint32(cells[i])
+            for j in range(1, last):
+                totals[cell, j] += table[j, i]

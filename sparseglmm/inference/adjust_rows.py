@@ -13,7 +13,9 @@ from sparseglmm.estimators.glm import fixed_predictors
 from sparseglmm.estimators.information import conditional_curvature
 from sparseglmm.estimators.model import Model
 from sparseglmm.estimators.part import Part
+from sparseglmm.families.base import Observations, Predictors
 from sparseglmm.families.rows import RowFamily
+from sparseglmm.families.working import FisherWeights
 from sparseglmm.linalg.whitening import Whitening
 
 _CHUNK = 16_384
@@ -35,6 +37,7 @@ class WorkingRows(ABC):
     """The rows of a working model."""
 
     n_rows: int
+    n_location: int
     n_predictors = 1
     sets: Array | None = None
 
@@ -68,32 +71,39 @@ def _diagonal(X: Array, weights: Array, score: Array) -> Working:
     return Working(X @ responses.T, responses, score, lambda vectors: vectors * weights)
 
 
-class ModelRows(WorkingRows):
-    """One of our models at x. `scale` is a dispersion that its family knows nothing of."""
+def _weights_and_score(
+    family: RowFamily, obs: Observations, eta: Array, auxiliary: Predictors
+) -> tuple[Array, Array]:
+    """Working weights, and the score whose variance they are."""
+    if family.is_glm:
+        derivatives = FisherWeights(family).derivatives(obs, eta, auxiliary)
+        return derivatives.times(np.ones((1, 1)))[0], derivatives.score
+    weights = family.expected_information(obs, eta, auxiliary)
+    return weights, family.pearson_residuals(obs, eta, auxiliary) * np.sqrt(weights)
 
-    def __init__(self, model: Model, x: Array, scale: float | None = None) -> None:
-        self.model, self.x, self.scale = model, x, scale
+
+class ModelRows(WorkingRows):
+    """One of our models at x."""
+
+    def __init__(self, model: Model, x: Array) -> None:
+        self.model, self.x = model, x
         self.n_rows, self.sets = len(model.observations), model.observations.sets
-        self.n_predictors = model.family.n_predictors
+        self.n_predictors, self.n_location = model.family.n_predictors, model.layout.location.stop
 
     def at(self, rows: Array | slice) -> Working:
         part, family = Part(self.model, "auto", rows), self.model.family
-        predictors, scale = fixed_predictors(part, self.x), self.scale or 1.0
-        derivatives = family.evaluate(part.obs, *predictors)
-        score = derivatives.score / scale
+        predictors = fixed_predictors(part, self.x)
         if isinstance(family, RowFamily):
-            weights = family.expected_information(part.obs, *predictors)
-            if not family.is_glm:  # the score whose variance these weights are
-                residuals = family.pearson_residuals(part.obs, *predictors)
-                score = part.obs.weighted(residuals * np.sqrt(weights)) / scale
-            return _diagonal(part.X, part.obs.weighted(weights) / scale, score)
+            weights, score = _weights_and_score(family, part.obs, *predictors)
+            return _diagonal(part.X, part.obs.weighted(weights), part.obs.weighted(score))
+        derivatives = family.evaluate(part.obs, *predictors)
         location = part.layout.location
         information, responses = conditional_curvature(part, derivatives)
         return Working(
-            information[location, location] / scale,
-            responses[location] / scale,
-            score,
-            lambda vectors: derivatives.positive_times(vectors) / scale,
+            information[location, location],
+            responses[location],
+            derivatives.score,
+            derivatives.positive_times,
             None if self.sets is None else part.obs.unit_starts[:-1],
         )
 
@@ -105,7 +115,7 @@ class ModelRows(WorkingRows):
     def own_shares(self, rows: Array | slice) -> Array | float:
         family, obs = self.model.family, self.model.observations.take(rows)
         counts = obs.weighted(np.ones(len(obs)))
-        if self.sets is not None or self.scale or "dispersion" in family.auxiliary_names:
+        if self.sets is not None or "dispersion" in family.auxiliary_names:
             return 1 / np.maximum(counts, 1)
         if family.response_kind not in _CATEGORICAL:
             return 0.0
@@ -138,7 +148,7 @@ class ArrayRows(WorkingRows):
     shares: Array
 
     def __post_init__(self) -> None:
-        self.n_rows = len(self.X)
+        self.n_rows, self.n_location = self.X.shape
 
     def at(self, rows: Array | slice) -> Working:
         return _diagonal(self.whitening.apply(self.X, rows), self.weights[rows], self.score[rows])

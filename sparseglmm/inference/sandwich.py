@@ -29,6 +29,11 @@ def has_scores(settings: Settings) -> bool:
     return settings.method == "pql" or hasattr(method_module(settings.method), "row_scores")
 
 
+def is_location_only(problem: Problem, settings: Settings) -> bool:
+    """Whether only the coefficients and thresholds solve score equations."""
+    return settings.method == "quasi" or (settings.method == "pql" and bool(problem.level_counts))
+
+
 def score_totals(
     problem: Problem, settings: Settings, estimate: Estimate, groupings: Sequence[Array]
 ) -> list[Array]:
@@ -36,7 +41,7 @@ def score_totals(
     row_scores: RowScores = laplace.row_scores
     if problem.family.response_kind == "survival":
         row_scores = _cox_scores
-    elif problem.level_counts and settings.method == "pql":
+    elif is_location_only(problem, settings):
         row_scores = partial(_conditional_scores, estimate)
     elif problem.level_counts:
         row_scores = method_module(settings.method).row_scores
@@ -57,7 +62,7 @@ def _part_totals(
 
 
 def _conditional_scores(estimate: Estimate, part: Part, x: Array, settings: Settings) -> Array:
-    """PQL's equations for the location parameters: their scores given the random effects."""
+    """The scores of the location parameters, given any random effects and dispersion."""
     layout, n_rows = part.layout, len(part.obs)
     eta = estimate.eta.reshape(part.n_predictors, -1)[:, part.rows].ravel()
     derivatives = part.family.evaluate(part.obs, eta, part.auxiliary.predictors(x[layout.alpha]))
@@ -65,7 +70,7 @@ def _conditional_scores(estimate: Estimate, part: Part, x: Array, settings: Sett
     scores[layout.beta] = (derivatives.score.reshape(-1, 1, n_rows) * part.X).reshape(-1, n_rows)
     if part.family.auxiliary_is_location:
         scores[layout.alpha] = part.auxiliary.per_row(derivatives.auxiliary().score)
-    return scores / (estimate.dispersion or 1.0)
+    return scores / (estimate.dispersion or 1.0) if settings.method == "pql" else scores
 
 
 def _cox_scores(part: Part, x: Array, settings: Settings) -> Array:
@@ -79,10 +84,14 @@ def _cox_scores(part: Part, x: Array, settings: Settings) -> Array:
     return scores
 
 
-def bread(problem: Problem, estimate: Estimate) -> Array:
+def bread(problem: Problem, settings: Settings, estimate: Estimate) -> Array:
     """The inverse information on the scale of `score_totals`; the expected one for a GLM."""
+    if is_location_only(problem, settings):
+        own, inverse = problem.layout.location, np.eye(len(estimate.x))
+        inverse[own, own] = estimate.covariance[own, own]
+        return inverse
     if problem.level_counts:
-        return estimate.extras.get("model_covariance", estimate.covariance)
+        return estimate.covariance
     pinned = estimate.unbounded.reshape(-1, len(estimate.x))
     return positive_inverse(problem.sum(_information, estimate.x) + pinned.T @ pinned)
 

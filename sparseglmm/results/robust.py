@@ -9,9 +9,15 @@ import pandas as pd
 
 from sparseglmm._types import Array
 from sparseglmm.estimators.estimate import Estimate
+from sparseglmm.linalg.dense import inverse_root
 from sparseglmm.results import parameters
 from sparseglmm.results.coefficients import Coefficients
 from sparseglmm.results.fit import FitResult
+
+_TOO_FEW = (
+    "The clusters cannot show the variance of every combination of coefficients: there are too few "
+    "of them, or a term picks out single clusters. The errors of such a term are far too small."
+)
 
 
 def model_based(estimate: Estimate) -> Estimate:
@@ -31,6 +37,17 @@ def with_covariance(
     kept = {f"model_{name}": getattr(plain, name) for name in ("covariance", "df", "notes")}
     extras = {**plain.extras, **kept, "covariance_kind": kind}
     return replace(plain, covariance=covariance, df=df, notes=(*plain.notes, *notes), extras=extras)
+
+
+def rank_notes(fit: FitResult, covariance: Array) -> list[str]:
+    """A caution if a sandwich or replicate covariance is singular in the coefficients."""
+    plain, own = model_based(fit._estimate), fit._model.layout.location
+    ours, theirs = covariance[own, own], plain.covariance[own, own]
+    if not (np.isfinite(ours + theirs).all() and ours.any()):
+        return []
+    root = inverse_root(theirs)
+    ratios = np.linalg.eigvalsh(root.T @ ours @ root)
+    return [_TOO_FEW] * bool((ratios < 1e-9 * ratios[-1]).sum() > len(plain.unbounded))
 
 
 class Corrected(Coefficients):

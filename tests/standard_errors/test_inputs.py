@@ -140,3 +140,14 @@ def test_fits_that_cannot_be_adjusted(ticks):
     for message, fit in refused.items():
         with pytest.raises(ModelError, match=message):
             sg.adjust_se(fit, "area", 1.0)
+
+
+@pytest.mark.parametrize("held", [None, 4.0])
+def test_quasi_likelihood(ticks, held):
+    quasi = sg.quasi("TICKS ~ x", ticks, "poisson", variance="constant", dispersion=held)
+    plain, phi = sg.fit("TICKS ~ x", ticks, "poisson"), quasi.dispersion
+    expected = phi * sg.adjust_se(plain, "area", 0.5 / phi).cov_params()
+    np.testing.assert_allclose(sg.adjust_se(quasi, "area", 0.5).cov_params(), expected, rtol=1e-6)
+    robust = sg.robust_se(quasi, "area")
+    np.testing.assert_allclose(robust.bse, sg.robust_se(plain, "area").bse, rtol=1e-6)
+    assert robust.dispersion == phi and "cluster-robust" in robust.summary()

@@ -147,3 +147,11 @@ def test_pql_against_the_sandwich_of_its_working_model(ticks, scale):
     fit = sg.robust_se(plain, "area", kind="CR0")
     np.testing.assert_allclose(fit.cov_params(), half.T @ half, rtol=1e-4)
     pd.testing.assert_frame_equal(fit.variance_components, plain.variance_components)
+
+
+@pytest.mark.parametrize(("terms", "is_singular"), [("x", False), ("x + C(area)", True)])
+def test_terms_that_pick_out_clusters_are_flagged(ticks, terms, is_singular):
+    robust = sg.robust_se(sg.fit(f"TICKS ~ {terms}", ticks), "area")
+    survey = sg.fit(f"TICKS ~ {terms}", ticks, survey=sg.Survey(psu="area"))
+    for fit in (robust, survey):
+        assert ("picks out single clusters" in " ".join(fit.summary().notes)) == is_singular
