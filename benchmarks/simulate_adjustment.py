@@ -1,0 +1,134 @@
+"""Simulate sg.adjust_se: its coverage, and tables 9.1 and 9.2 of Chowdhury (1998).
+
+python -m benchmarks.simulate_adjustment {coverage,tables} [--replicates N]
+"""
+
+import argparse
+import warnings
+
+import numpy as np
+from scipy import special
+
+import sparseglmm as sg
+from benchmarks.harness import markdown_table
+
+SIZES = {
+    "100 of 20 rows": np.full(100, 20),
+    "90 of 5, 10 of 155": np.repeat([5, 155], [90, 10]),
+    "500 of 4": np.full(500, 4),
+    "12 of 50": np.full(12, 50),
+}
+VARIANCE, BETA = 0.5, np.array([-0.5, 0.5, 0.5])
+
+
+def marginal_coefficients(X):
+    """What the logistic fit estimates: its fit to the probabilities averaged over the effects."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(30)
+    mean = special.expit((X @ BETA)[:, None] + np.sqrt(VARIANCE) * nodes) @ weights / weights.sum()
+    beta = BETA.copy()
+    for _ in range(10):
+        p = special.expit(X @ beta)
+        beta += np.linalg.solve((X.T * p * (1 - p)) @ X, X.T @ (mean - p))
+    return beta
+
+
+def coverage(replicates):
+    """Of 95% intervals for a covariate of the cluster, and one of the row."""
+    methods = {
+        "unadjusted": lambda fit, g: fit,
+        "mixed, variance given": lambda fit, g: sg.adjust_se(fit, g, VARIANCE),
+        "mixed, estimated": lambda fit, g: sg.adjust_se(fit, g),
+        "sandwich, variance given": lambda fit, g: sg.adjust_se(fit, g, VARIANCE, kind="sandwich"),
+        "sandwich, estimated": lambda fit, g: sg.adjust_se(fit, g, kind="sandwich"),
+        "robust_se, CR1": lambda fit, g: sg.robust_se(fit, g),
+        "robust_se, CR2": lambda fit, g: sg.robust_se(fit, g, kind="CR2"),
+    }
+    covered = np.zeros((len(methods), len(SIZES), 2))
+    for column, sizes in enumerate(SIZES.values()):
+        rng, g = np.random.default_rng(column), np.repeat(np.arange(len(sizes)), sizes)
+        X = np.column_stack([np.ones(len(g)), g % 2, rng.normal(size=len(g))])
+        target = marginal_coefficients(X)[1:]
+        for _ in range(replicates):
+            eta = X @ BETA + np.sqrt(VARIANCE) * rng.normal(size=len(sizes))[g]
+            fit = sg.fit_arrays(eta > rng.logistic(size=len(g)), X, family="binomial")
+            for row, method in enumerate(methods.values()):
+                lower, upper = method(fit, g).conf_int().to_numpy()[1:].T
+                covered[row, column] += (lower < target) & (target < upper)
+    rows = [
+        [name, *(f"{between:.1f} / {within:.1f}" for between, within in 100 * own / replicates)]
+        for name, own in zip(methods, covered)
+    ]
+    print(markdown_table(["standard errors", *SIZES], rows))
+    print(f"\nMonte Carlo error at 95%: {100 * np.sqrt(0.95 * 0.05 / replicates):.1f} points")
+
+
+#: Sign of beta, variances, their printed mean estimates, and for each coefficient the printed mean
+#: estimates (GLM, GLMM), mean errors (GLM, GLMM, adjusted) and standard deviations (GLM, GLMM).
+PRINTED = [
+    (1, [1.0], [0.890], "193 206 162 296 289 269 282", "84 95 20 35 34 36 35"),
+    (1, [0.5], [0.446], "195 204 164 238 234 215 235", "96 100 20 28 28 29 28"),
+    (-1, [1.0], [0.942], "-186 -203 162 296 289 289 304", "-86 -97 20 35 34 35 36"),
+    (-1, [0.5], [0.485], "-182 -194 164 243 240 230 240", "-96 -100 20 29 29 28 29"),
+    (1, [1.0, 0.5], [0.858, 0.573], "174 192 165 483 473 458 475", "85 102 20 51 48 48 50"),
+    (1, [0.5, 0.2], [0.470, 0.270], "181 187 168 379 365 326 335", "106 108 21 38 37 39 39"),
+    (-1, [1.0, 0.5], [0.871, 0.447], "-172 -193 161 432 426 401 439", "-84 -93 19 44 43 43 45"),
+    (-1, [0.5, 0.2], [0.435, 0.251], "-192 -212 163 377 342 314 327", "-88 -91 20 37 36 38 37"),
+]
+#: The thesis gives no count for these tables; its chapter 4 uses this one.
+PRINTED_REPLICATES = 100
+
+
+def one_sample(sign, variances, n_outer, rng):
+    """Both coefficients' estimates and errors, (2, 5), then the estimated variances."""
+    X = np.column_stack([np.ones(30), np.arange(-14, 16)])
+    groups = [np.arange(30) // 2, np.arange(30) * n_outer // 30][: len(variances)]
+    eta = X @ [0.2 * sign, 0.1 * sign]
+    eta += sum(np.sqrt(v) * rng.normal(size=g.max() + 1)[g] for v, g in zip(variances, groups))
+    y, options = rng.binomial(6, special.expit(eta)), {"family": "binomial", "trials": [6] * 30}
+    plain = sg.fit_arrays(y, X, **options)
+    mixed = sg.fit_arrays(y, X, [np.eye(g.max() + 1)[g] for g in groups], **options, method="pql")
+    estimated = [own.iloc[0, 0] for own in mixed.cov_re.values()]
+    adjusted = sg.adjust_se(plain, groups, estimated)
+    columns = plain.params, mixed.params, plain.bse, mixed.bse, adjusted.bse
+    return np.append(np.column_stack(columns), estimated)
+
+
+def tables(replicates, n_outer):
+    """Our figures beside the printed ones, with their differences in Monte Carlo errors."""
+    rows, distances = [], []
+    share = 1 / replicates + 1 / PRINTED_REPLICATES
+    for seed, (sign, variances, of_variances, *lines) in enumerate(PRINTED):
+        rng = np.random.default_rng(seed)
+        draws = np.array([one_sample(sign, variances, n_outer, rng) for _ in range(replicates)])
+        means, spreads = draws.mean(axis=0), draws.std(axis=0, ddof=1)
+        ours = np.r_[means[:5], spreads[:2], means[5:10], spreads[5:7], means[10:]]
+        noise = np.r_[spreads[:5], spreads[:2] / 2**0.5, spreads[5:10], spreads[5:7] / 2**0.5]
+        noise = np.sqrt(np.r_[noise, spreads[10:]] ** 2 * share + 0.001**2 / 12)
+        printed = np.r_[np.array(" ".join(lines).split(), dtype=float) / 1000, of_variances]
+        distances.append(np.abs(ours - printed) / noise)
+        cells = [f"{ours[k]:.3f} ({printed[k]:.3f})" for k in (2, 3, 4, 9, 10, 11)]
+        name = f"9.{len(variances)}, {seed % 4 + 1}"
+        rows.append([name, *cells, f"{distances[-1].max():.1f}"])
+    errors = [f"{b}: {kind}" for b in ("b1", "b2") for kind in ("GLM", "GLMM", "adjusted")]
+    print(markdown_table(["table, row", *errors, "largest gap"], rows))
+    for number, own in (("9.1", distances[:4]), ("9.2", distances[4:])):
+        own = np.concatenate(own)
+        print(f"\nTable {number}: of {len(own)} printed figures, {(own < 2).sum()} lie within 2 "
+              f"Monte Carlo errors and {(own < 3).sum()} within 3.")  # fmt: skip
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("study", choices=["coverage", "tables"])
+    parser.add_argument("--replicates", type=int)
+    parser.add_argument("--outer", type=int, default=3, help="groups of table 9.2's second term")
+    options = parser.parse_args()
+    warnings.simplefilter("error", sg.errors.ConvergenceWarning)
+    if options.study == "coverage":
+        coverage(options.replicates or 400)
+    else:
+        tables(options.replicates or 150, options.outer)
+
+
+if __name__ == "__main__":
+    main()
