@@ -30,12 +30,6 @@ def observed_and_simulated(
     """
     check_count("draws", draws)
     refuse_survey(fit, "Simulating from the model")
-    has_scale = fit._estimate.dispersion is not None and not fit.family.auxiliary_names
-    if fit.method == "gee" or (has_scale and fit.method != "quasi"):
-        raise ModelError(
-            "Simulated responses would lack this fit's scale or working correlation. Use a fit by "
-            "sg.quasi, or by sg.fit without scale=."
-        )
     simulator = Simulator(fit)
     model, eta = simulator.model, fit._estimate.eta
     if simulator.rows is not None:

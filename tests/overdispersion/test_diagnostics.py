@@ -93,7 +93,7 @@ def test_the_quantile_residual_of_an_outlier_is_finite():
 def test_diagnostics_that_do_not_exist(clustered):
     scaled = seeds("seed + (1 | extract)", method="pql", scale="estimate")
     for call, message in [
-        (lambda: sg.plots.half_normal(scaled), "scale or working"),
+        (lambda: sg.plots.half_normal(scaled), "cannot be simulated"),
         (lambda: sg.gee("count ~ x", clustered, "g", "poisson").leverage, "independent"),
         (lambda: seeds("seed + (1 | plate)").leverage, "mixed model"),
         (lambda: seeds(function=sg.quasi).residuals("quantile"), "need a distribution"),
