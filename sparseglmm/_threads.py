@@ -3,7 +3,7 @@
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
@@ -17,6 +17,7 @@ Item = TypeVar("Item")
 Output = TypeVar("Output")
 
 _limit: ContextVar[int | None] = ContextVar("sparseglmm_threads", default=None)
+_abandoned: ContextVar[threading.Event | None] = ContextVar("sparseglmm_abandoned", default=None)
 
 
 def available_cores() -> int:
@@ -45,10 +46,11 @@ def parallel_map(function: Callable[[Item], Output], items: Iterable[Item]) -> l
 
     outputs: list[Any] = [None] * len(work)
     positions = iter(range(len(work)))
-    error_state = np.geterr()
+    error_state, abandoned = np.geterr(), threading.Event()
 
     def drain() -> None:
         _limit.set(1)
+        _abandoned.set(abandoned)
         try:
             with np.errstate(**error_state):
                 for position in positions:
@@ -61,12 +63,20 @@ def parallel_map(function: Callable[[Item], Output], items: Iterable[Item]) -> l
     helpers = [_pool().submit(copy_context().run, drain) for _ in range(n_threads - 1)]
     try:
         copy_context().run(drain)
-    finally:
-        started = [helper for helper in helpers if not helper.cancel()]
-        wait(started)
-    for helper in started:
-        helper.result()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+    except BaseException:
+        abandoned.set()
+        wait([helper for helper in helpers if not helper.cancel()])
+        raise
     return outputs
+
+
+def stop_if_abandoned() -> None:
+    """End a long item of `parallel_map` early once its caller has raised, as on Ctrl-C."""
+    if (abandoned := _abandoned.get()) is not None and abandoned.is_set():
+        raise CancelledError
 
 
 def row_chunks(n_rows: int, size: int = 32_768) -> list[slice]:

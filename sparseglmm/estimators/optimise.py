@@ -111,7 +111,7 @@ def maximise(
     if inverse is None:
         inverse = positive_inverse(objective.search_metric(current))
     anchor = inverse
-    next_measurement, stalled = _PATIENCE + len(current.x), False
+    next_measurement, stalled, is_precise = _PATIENCE + len(current.x), False, False
     for iteration in range(max_iterations + 1):
         step = inverse @ current.gradient
         decrement = float(step @ current.gradient)
@@ -122,7 +122,7 @@ def maximise(
         is_last = iteration == max_iterations
         measured = decrement < target or stalled or is_last or iteration >= next_measurement
         if measured:
-            measurement = _measure_hessian(objective, current, inverse)
+            measurement = _measure_hessian(objective, current, inverse, is_precise)
             if measurement is None:
                 return Optimum(current.x, np.full_like(inverse, np.nan), ON_EDGE, iteration)
             current, inverse, escape = measurement
@@ -139,10 +139,14 @@ def maximise(
             step = step if escape is None else step + escape
             next_measurement = iteration + _PATIENCE + len(current.x)
 
-        trial, length = line_search(objective, current, step, min(1e-5 * decrement, 1.0))
+        # A step that is likely to be the last is evaluated well enough to measure the Hessian at.
+        is_precise = measure and decrement < 1e3 * target
+        precise = _precise_tolerance(objective, current.x, inverse)
+        tolerance = precise if is_precise else min(1e-5 * decrement, 1.0)
+        trial, length = line_search(objective, current, step, tolerance)
         stalled = trial is None and measured
         if trial is None:
-            next_measurement = iteration
+            next_measurement, is_precise = iteration, False
             continue
         inverse = _bfgs(inverse, trial.x - current.x, current.gradient - trial.gradient)
         # Far from the maximum, old curvature says little about the new.
@@ -185,18 +189,26 @@ def _bfgs(inverse: Array, step: Array, change: Array) -> Array:
     return inverse - cross - cross.T + weight * np.outer(step, step)
 
 
+def _difference_step(objective: Objective, x: Array, inverse: Array) -> float:
+    """In standard errors."""
+    size = min(3e-6 * math.sqrt(objective.sample_size), 1e-3)
+    return max(size, math.sqrt(_resolution(x, inverse)))
+
+
+def _precise_tolerance(objective: Objective, x: Array, inverse: Array) -> float:
+    return (1e-6 * _difference_step(objective, x, inverse)) ** 2
+
+
 def _measure_hessian(
-    objective: Objective, near: Evaluation, inverse: Array
+    objective: Objective, near: Evaluation, inverse: Array, is_precise: bool
 ) -> tuple[Evaluation, Array, Array | None] | None:
     """Difference the gradient along directions about one standard error long.
 
     Returns a precise evaluation, the inverse of the negative Hessian made positive definite, and,
     at a saddle, a direction that leads away from it.
     """
-    x, n_exact = near.x, objective.n_exact
-    size = min(3e-6 * math.sqrt(objective.sample_size), 1e-3)
-    size = max(size, math.sqrt(_resolution(x, inverse)))
-    base = objective.evaluate(x, (1e-6 * size) ** 2)
+    x, n_exact, size = near.x, objective.n_exact, _difference_step(objective, near.x, inverse)
+    base = near if is_precise else objective.evaluate(x, _precise_tolerance(objective, x, inverse))
     if base is None:
         return None
     # A parameter that has run off, such as the log of a vanished dispersion, is measured alone:

@@ -1,11 +1,10 @@
 """The result of `sg.gee`."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
-from sparseglmm.errors import ModelError
 from sparseglmm.estimators.estimate import Estimate, Settings
 from sparseglmm.estimators.model import Model
 from sparseglmm.results.coefficients import Coefficients
@@ -83,13 +82,6 @@ class GeeResult(FitResult):
     def submodels(self) -> dict[str, Coefficients]:
         """Empty: the dispersion is a moment estimate, with no standard error."""
         return {}
-
-    def simulate(self, n: int = 1, *, effects: str = "new", seed: Any = None) -> pd.DataFrame:
-        """Not available: draws from the means alone would lack the clusters' correlation."""
-        raise ModelError(
-            "A GEE fit has no joint distribution for a cluster, so it cannot be simulated. Use a "
-            "mixed model from sg.fit."
-        )
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """A report to print, with 1 - `alpha` confidence limits."""

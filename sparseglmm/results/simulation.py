@@ -64,7 +64,7 @@ def _require_distribution(fit: "FitResult") -> None:
             "A GEE fit gives no joint distribution of a cluster's responses to simulate from. "
             "Fit a mixed model instead."
         )
-    scale = fit._estimate.dispersion
+    scale = None if fit.method == "quasi" else fit._estimate.dispersion
     if scale not in (None, 1.0) and "dispersion" not in fit.family.auxiliary_names:
         raise ModelError(
             f"No {fit.family.name} distribution has this fit's scale of {scale:.3g}, so it cannot "

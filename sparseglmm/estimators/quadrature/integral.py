@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from sparseglmm._jit import kernel
+from sparseglmm._threads import stop_if_abandoned
 from sparseglmm._types import Array
 from sparseglmm._vecmath import exp
 from sparseglmm.estimators.quadrature.levels import totals
@@ -58,6 +59,7 @@ def integrate(
         posterior = Posterior(tier.size, [owners[t] for owners in hierarchy.owners[: t + 2]])
         singly = (slice(k, k + 1) for k in range(len(nodes)))
         for batch in singly if t else copies.batches(len(nodes)):
+            stop_if_abandoned()
             *inner, effects = (_at_nodes(*pair, nodes[batch]) for pair in zip(centres, loadings))
             if t:
                 below = tiers[t - 1]
