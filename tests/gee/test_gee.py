@@ -218,7 +218,7 @@ def test_result_predicts_prints_and_pickles():
 def test_later_inference_is_robust_or_refused():
     fit = counts(panel(), correlation="exchangeable")
     assert fit.wald_test("arm = 0").pvalue == pytest.approx(fit.pvalues["arm"])
-    with pytest.raises(ModelError, match="cannot be simulated"):
+    with pytest.raises(ModelError, match="no joint distribution"):
         fit.simulate()
 
 
