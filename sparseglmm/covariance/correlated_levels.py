@@ -9,7 +9,8 @@ from sparseglmm._types import Array
 from sparseglmm.covariance.levels import LevelPrecision
 
 #: Q does not exist at the limits of the correlation, so the range stops this share short of them.
-_MARGIN = 1e-6
+#: Any closer, and rounding would swamp the curvature of the likelihood.
+_MARGIN = 5e-5
 #: rho per radian, so that one step of a search covers only a part of the range.
 _STRETCH = 5.0
 #: Keeps a scoring step finite when a zero variance leaves the correlation undetermined.
@@ -21,9 +22,11 @@ class CorrelatedLevels(LevelPrecision):
 
     n_parameters = 1
 
-    def __init__(self, name: str, lowest: float, first_guess: float) -> None:
+    def __init__(
+        self, name: str, lowest: float, first_guess: float, margin: float = _MARGIN
+    ) -> None:
         self.name, self._first_guess = name, first_guess
-        self._middle, self._reach = 0.5 * (1 + lowest), 0.5 * (1 - lowest) * (1 - _MARGIN)
+        self._middle, self._reach = 0.5 * (1 + lowest), 0.5 * (1 - lowest) * (1 - margin)
 
     @abstractmethod
     def _entries(self, correlation: float) -> tuple[Array, Array]:
@@ -57,7 +60,7 @@ class CorrelatedLevels(LevelPrecision):
 
     def named_parameters(self, rho: Array) -> dict[str, tuple[float, Array]]:
         value, slope = self._correlation(rho)
-        is_at_limit = 1 - abs(self.position(rho)) < _MARGIN
+        is_at_limit = 1 - abs(self.position(rho)) < 1e-8
         return {self.name: (value, np.array([0.0 if is_at_limit else slope]))}
 
     def start(self) -> Array:
@@ -85,7 +88,9 @@ class Autoregressive(CorrelatedLevels):
         self._size = len(series)
         self.rows = np.r_[: self._size, np.maximum(self._earlier, self._later)]
         self.columns = np.r_[: self._size, np.minimum(self._earlier, self._later)]
-        super().__init__("ar1", -1.0, 0.4 ** (1 / float(np.median(gaps))))
+        # Over a long series, a correlation can be close to 1 and still far from constant.
+        margin = _MARGIN / np.clip(0.1 * gaps.sum() / (len(series) - len(gaps)), 1.0, 500.0)
+        super().__init__("ar1", -1.0, 0.4 ** (1 / float(np.median(gaps))), margin)
 
     def _links(self, correlation: float) -> tuple[Array, Array, Array]:
         """For each length of gap: the correlation a across it, its derivative, and 1 - a^2."""

@@ -18,6 +18,8 @@ from sparseglmm.estimators.mcmc_posterior import (
 _TAILS = 5.0
 _MOST_VARIANCE_MOVES, _MOST_STEPS, _MOST_SWEEPS = 12, 50, 4
 _VARIANCE_ACCEPTANCE, _HAMILTONIAN_ACCEPTANCE = 0.35, 0.85
+#: This share of paths is long and has short steps, to cross tails that are far from normal.
+_CAREFUL_SHARE = 0.15
 #: The shares of the warm-up after which the proposal and the working model are renewed.
 _RENEWALS = (0.1, 0.3, 0.8)
 
@@ -67,7 +69,7 @@ class Chain:
         self._renewals = {round(share * warmup) for share in _RENEWALS}
         self._visited: list[Array] = []
         self._working_total = np.zeros((3, len(posterior.part.obs)))
-        self._reach, self._step, self._sweeps = 0.8, 0.5, 1
+        self._reaches, self._step, self._sweeps = {False: 0.8, True: 0.3}, 0.5, 1
         self.conditional, self.draw = self._start()
 
     def _start(self) -> tuple[Conditional, Draw]:
@@ -101,9 +103,12 @@ class Chain:
 
     def _sweep(self, rate: float) -> None:
         size = len(self._proposal.mean)
-        for _ in range(min(size + 1, _MOST_VARIANCE_MOVES) if size else 0):
-            excess = self._move_variances() - _VARIANCE_ACCEPTANCE
-            self._reach = min(self._reach * math.exp(rate * excess), 1.0)
+        moves = [False] * min(size + 1, _MOST_VARIANCE_MOVES) if size else []
+        if size and not self._posterior.part.family.is_quadratic:
+            moves.append(True)
+        for hold_v in moves:
+            excess = self._move_variances(hold_v) - _VARIANCE_ACCEPTANCE
+            self._reaches[hold_v] = min(self._reaches[hold_v] * math.exp(rate * excess), 1.0)
         excess = self._move_effects() - _HAMILTONIAN_ACCEPTANCE
         self._step = min(self._step * math.exp(rate * excess), 3.0)
 
@@ -111,13 +116,18 @@ class Chain:
         chance = math.exp(min(log_ratio, 0.0)) if math.isfinite(log_ratio) else 0.0
         return self._rng.random() < chance, chance
 
-    def _move_variances(self) -> float:
+    def _move_variances(self, hold_v: bool) -> float:
+        """Move h with z held, or with v and beta held.
+
+        The second lets the effects of all-zero clusters, which no normal describes, scale with h.
+        """
         # Some short moves lead out of a tail in which every long one would be refused.
-        reach = self._reach * min(self._rng.uniform(0.2, 2.0), 1.0)
+        reach = self._reaches[hold_v] * min(self._rng.uniform(0.2, 2.0), 1.0)
         h, hastings = self._proposal.propose(self.conditional.h, reach, self._rng)
         if (conditional := self._posterior.given(h)) is None:
             return 0.0
-        draw = conditional.at(self.draw.z)
+        draw = conditional.at(conditional.standardised(self.draw) if hold_v else self.draw.z)
+        hastings += conditional.logdet - self.conditional.logdet if hold_v else 0.0
         accepted, chance = self._accepts(draw.value - self.draw.value + hastings)
         if accepted:
             self.conditional, self.draw = conditional, draw
@@ -127,6 +137,8 @@ class Chain:
         """The normal part of the motion is an exact rotation; a quarter turn forgets the start."""
         conditional, draw, rng = self.conditional, self.draw, self._rng
         turn, longest = math.pi * rng.uniform(0.4, 0.6), self._step * rng.uniform(0.3, 1.0)
+        if rng.random() < _CAREFUL_SHARE:
+            turn, longest = 3 * turn, min(longest, 0.5)
         n_steps = min(math.ceil(turn / longest), _MOST_STEPS)
         step = min(turn / n_steps, longest)
         cosine, sine = math.cos(step), math.sin(step)
@@ -147,12 +159,13 @@ class Chain:
     def _learn(self) -> None:
         """Averages over the posterior make a better working model than its mode does."""
         part = self._posterior.part
-        self._visited.append(self.conditional.h)
+        self._visited.append(np.append(self.conditional.h, self.draw.beta))
         self._working_total += linearise(part, self.draw.eta, self.conditional.auxiliary)
         if self._iteration not in self._renewals or len(self._visited) < 10:
             return
         visited = np.array(self._visited)
-        self._proposal, self._sweeps = self._proposal.renewed(visited), _sweeps_per_draw(visited)
+        self._proposal = self._proposal.renewed(visited[:, : len(self.conditional.h)])
+        self._sweeps = _sweeps_per_draw(visited)
         working = WorkingModel(part, *self._working_total / len(self._visited))
         posterior = self._posterior._replace(working=working)
         if (conditional := posterior.given(self.conditional.h)) is not None:
@@ -163,7 +176,7 @@ class Chain:
 
 
 def _sweeps_per_draw(visited: Array) -> int:
-    """Enough sweeps to bring the autocorrelation of every variance down to about 0.4."""
+    """Enough sweeps to bring the autocorrelation of every parameter down to about 0.4."""
     jumps = np.mean(np.diff(visited, axis=0) ** 2, axis=0) / (2 * visited.var(axis=0) + 1e-300)
     correlation = float(np.clip(1 - jumps.min(initial=1.0), 0.01, 0.99))
     return min(math.ceil(math.log(0.4) / math.log(correlation)), _MOST_SWEEPS)

@@ -75,7 +75,7 @@ class Posterior(NamedTuple):
             return None
         conditional = Conditional(self, h)
         conditional.constant += log_prior
-        return conditional if math.isfinite(conditional.constant) else None
+        return conditional if math.isfinite(conditional.constant - conditional.logdet) else None
 
 
 class Conditional:
@@ -86,7 +86,9 @@ class Conditional:
         part, working = posterior.part, posterior.working
         self.parameters = part.layout.unpack(self.x)
         self.auxiliary = part.auxiliary.predictors(self.parameters.alpha)
-        self._scale, self.constant = _inverse_dispersion(self.auxiliary), 0.0
+        self._scale = _inverse_dispersion(self.auxiliary)
+        #: log det L, and the terms of the log-density of (h, v, beta) that only h enters.
+        self.logdet, self.constant = 0.0, 0.0
         self._point: Point | None = None
         solved = self._scale * working.by_random
         if part.blocks and not self._factor_effects(solved):
@@ -98,7 +100,7 @@ class Conditional:
         if len(self._link):
             root, failed = lapack.dpotrf(self._inverse_root, lower=1)
             self._inverse_root = lapack.dtrtri(root, lower=1)[0]
-            self.constant -= math.inf if failed else float(np.log(root.diagonal()).sum())
+            self.logdet += math.inf if failed else float(np.log(root.diagonal()).sum())
         pull = reduced[-1] + posterior.prior_precision @ posterior.prior_mean
         self._centre = np.concatenate([solved[-1], self._inverse_root @ pull])
 
@@ -112,7 +114,7 @@ class Conditional:
         if not part.solver.factor(values):
             return False
         self._root = cholesky(part.solver)
-        self.constant = 0.5 * (point.prior.logdet - part.solver.logdet())
+        self.logdet, self.constant = 0.5 * part.solver.logdet(), 0.5 * point.prior.logdet
         for block in part.blocks:
             own = products[:, block.columns].reshape(-1, block.dim)
             factor = self.parameters.factors[block.term]
@@ -133,7 +135,7 @@ class Conditional:
             eta = part.slots.times(point.design, effects, eta)
             penalty += effects @ point.prior.times(effects)
         derivatives = part.family.evaluate(part.obs, eta, self.auxiliary)
-        value = float(derivatives.loglik.sum() - 0.5 * penalty) + self.constant
+        value = float(derivatives.loglik.sum() - 0.5 * penalty) + self.constant - self.logdet
         return Draw(z, beta, effects, eta, derivatives.score, value)
 
     def standardised(self, draw: Draw) -> Array:

@@ -89,7 +89,8 @@ def test_related_and_crossed_effects_with_known_variances():
 
 def test_separation_has_a_finite_posterior():
     data, prior = {"y": [0, 0, 1, 1], "x": [-2, -1, 1, 3.0]}, stats.norm(0, 3)
-    fit = sg.fit("y ~ 0 + x", data, "binomial", priors={"coefficients": {"x": prior}}, **SHORT)
+    priors = {"coefficients": {"x": prior}}
+    fit = sg.fit("y ~ 0 + x", data, "binomial", priors=priors, **{**SHORT, "draws": 3000})
     beta = np.linspace(-5, 20, 500)
     loglik = special.log_expit(np.outer(beta, np.abs(data["x"]))).sum(axis=1)
     check(fit.draws["x"], beta, loglik + prior.logpdf(beta))
