@@ -110,10 +110,8 @@ def _prepare(
     points[:, own] += rng.standard_normal((len(points), len(root))) @ root.T
     h = np.array([coordinates.coordinates(x) for x in points])
     centre = np.median(h, axis=0)
-    centred = np.clip(h - centre, -1.5, 1.5)
-    spread = centred.T @ centred / len(h)
-    spread += np.diag(np.where(spread.diagonal() > 0, 1e-3 * spread.diagonal(), 0.01))
-    return posterior, VarianceProposal(centre, spread)
+    h = np.clip(h, centre - 1.5, centre + 1.5)
+    return posterior, VarianceProposal(h, coordinates.is_deviation)
 
 
 class _Record:

@@ -25,33 +25,45 @@ _RENEWALS = (0.1, 0.3, 0.8)
 
 
 class VarianceProposal:
-    """An autoregressive move that leaves a multivariate t unchanged.
+    """An autoregressive move that leaves a multivariate t, fitted to draws of h, unchanged.
 
-    With `reach` 1 it draws afresh from that t; a small `reach` makes it a random walk.
+    With `reach` 1 it draws afresh from that t; a small `reach` makes it a random walk. Standard
+    deviations move as asinh(sd / typical sd), since their logarithms have long left tails.
     """
 
-    def __init__(self, mean: Array, covariance: Array) -> None:
-        self.mean, self.covariance = mean, covariance
-        self._root = np.linalg.cholesky(covariance)
+    def __init__(
+        self, draws: Array, is_deviation: Array, earlier: "VarianceProposal | None" = None
+    ) -> None:
+        self.is_deviation, self.centre = is_deviation, np.median(draws, axis=0)
+        self._typical: Array = self.centre if earlier is None else earlier._typical
+        moved = self._to_moving(draws)
+        self._mean = moved.mean(axis=0)
+        covariance = (moved - self._mean).T @ (moved - self._mean) / len(draws)
+        if earlier is None:
+            variances = covariance.diagonal()
+            covariance += np.diag(np.where(variances > 1e-20, 1e-3 * variances, 0.01))
+        else:  # few draws say little
+            share = len(draws) / (len(draws) + 5.0 * len(self._mean) + 5.0)
+            covariance = share * covariance + (1 - share) * earlier._root @ earlier._root.T
+        self._root: Array = np.linalg.cholesky(covariance)
         self._inverse_root = np.linalg.inv(self._root)
 
-    def _spread(self, h: Array) -> float:
-        standard = self._inverse_root @ (h - self.mean)
+    def _to_moving(self, h: Array) -> Array:
+        return np.where(self.is_deviation, np.arcsinh(np.exp(h - self._typical)), h)
+
+    def _spread(self, moving: Array) -> float:
+        standard = self._inverse_root @ (moving - self._mean)
         return _TAILS + float(standard @ standard)
 
     def propose(self, h: Array, reach: float, rng: np.random.Generator) -> tuple[Array, float]:
-        """A new h, and the log of the Hastings ratio."""
-        before, df = self._spread(h), _TAILS + len(h)
+        """A new h, with NaN for a negative deviation, and the log of the Hastings ratio."""
+        old, df = self._to_moving(h), _TAILS + len(h)
+        before = self._spread(old)
         noise = math.sqrt(before / rng.chisquare(df)) * self._root @ rng.standard_normal(len(h))
-        moved = self.mean + math.sqrt(1 - reach**2) * (h - self.mean) + reach * noise
-        return moved, 0.5 * df * math.log(self._spread(moved) / before)
-
-    def renewed(self, draws: Array) -> "VarianceProposal":
-        """A proposal fitted to some draws, and shrunk towards this one if they are few."""
-        share = len(draws) / (len(draws) + 5.0 * len(self.mean) + 5.0)
-        centred = draws - draws.mean(axis=0)
-        covariance = share * centred.T @ centred / len(draws) + (1 - share) * self.covariance
-        return VarianceProposal(draws.mean(axis=0), covariance)
+        new = self._mean + math.sqrt(1 - reach**2) * (old - self._mean) + reach * noise
+        jacobian = float(np.log(np.tanh(old) / np.tanh(new))[self.is_deviation].sum())
+        moved = np.where(self.is_deviation, np.log(np.sinh(new)) + self._typical, new)
+        return moved, 0.5 * df * math.log(self._spread(new) / before) + jacobian
 
 
 class Chain:
@@ -77,9 +89,10 @@ class Chain:
         proposal, size = self._proposal, self._posterior.part.layout.beta.stop
         z = self._rng.standard_normal(self._posterior.working.by_random.shape[1] + size)
         z[len(z) - size :] *= 2.0
-        away = proposal.propose(proposal.mean, 1.0, self._rng)[0] - proposal.mean
+        away = proposal.propose(proposal.centre, 1.0, self._rng)[0] - proposal.centre
+        away = np.clip(np.nan_to_num(away, nan=-1.0), -1.5, 1.5)
         for share in (*0.5 ** np.arange(12), 0.0):
-            conditional = self._posterior.given(proposal.mean + 2 * share * away)
+            conditional = self._posterior.given(proposal.centre + 2 * share * away)
             if conditional is None:
                 continue
             draw = conditional.at(share * z)
@@ -102,7 +115,7 @@ class Chain:
             self._sweep(rate=0.0)
 
     def _sweep(self, rate: float) -> None:
-        size = len(self._proposal.mean)
+        size = len(self.conditional.h)
         moves = [False] * min(size + 1, _MOST_VARIANCE_MOVES) if size else []
         if size and not self._posterior.part.family.is_quadratic:
             moves.append(True)
@@ -164,7 +177,9 @@ class Chain:
         if self._iteration not in self._renewals or len(self._visited) < 10:
             return
         visited = np.array(self._visited)
-        self._proposal = self._proposal.renewed(visited[:, : len(self.conditional.h)])
+        is_deviation = self._proposal.is_deviation
+        h = visited[:, : len(is_deviation)]
+        self._proposal = VarianceProposal(h, is_deviation, self._proposal)
         self._sweeps = _sweeps_per_draw(visited)
         working = WorkingModel(part, *self._working_total / len(self._visited))
         posterior = self._posterior._replace(working=working)

@@ -194,6 +194,10 @@ class Coordinates:
             own = _TermCoordinates(term, spread, priors.deviations.get(position), priors.lkj or 1.0)
             self._terms.append((own, slice(self.size, self.size + own.size)))
             self.size += own.size
+        #: Which entries of h are log standard deviations.
+        self.is_deviation = np.zeros(self.size, dtype=bool)
+        for own, where in self._terms:
+            self.is_deviation[where][: own.n_deviations] = True
 
     def log_prior(self, h: Array) -> float:
         """The log-density of h, up to a constant."""

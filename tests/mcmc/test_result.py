@@ -118,7 +118,7 @@ def test_the_force_is_the_gradient_of_the_density(solver):
     with computing():
         settings = Settings(solver=solver, options={"priors": None})
         posterior, proposal = sampler._prepare(model, settings, rng)
-        given = posterior.given(proposal.mean + 0.3)
+        given = posterior.given(proposal.centre + 0.3)
         z = rng.normal(size=posterior.part.slots.n_columns + 2)
         expected = numeric_gradient(lambda z: given.at(z).value, z)
         assert_allclose(given.force(given.at(z)) - z, expected, atol=1e-6)
