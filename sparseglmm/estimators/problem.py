@@ -59,18 +59,25 @@ class Problem:
 
     def sum(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """The sum of `map`, field by field for tuples; None if any part gives None."""
-        outputs = self.map(function, *arguments)
-        if any(output is None for output in outputs):
-            return None
-        if len(outputs) == 1:
-            return outputs[0]
-        if isinstance(outputs[0], tuple):
-            return tuple(sum(column) for column in zip(*outputs, strict=True))
-        return sum(outputs)
+        return add_up(self.map(function, *arguments))
 
     def on_sample(self, function: Callable[..., Output], *arguments: Any) -> Output:
         """`function(part, *arguments)` for the largest part, as a sample of the data."""
         return function(max(self.parts, key=lambda part: len(part.obs)), *arguments)
+
+    def collect_rows(self, function: Callable[..., Array], *arguments: Any) -> Array:
+        """The per-row output of `map`, in the model's row order."""
+        return self.join_rows(self.map(function, *arguments))
+
+    def collect_modes(self, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
+        """The fields of an `Estimate` from each part's eta, modes, covariances and solver name."""
+        etas, modes, covariances, solvers = zip(*self.map(function, *arguments), strict=True)
+        return {
+            "eta": self.join_rows(etas),
+            "effects": self.join_levels(modes),
+            "effect_covariances": self.join_levels(covariances),
+            "solver": " and ".join(sorted(set(solvers))),
+        }
 
     def join_rows(self, pieces: Sequence[Array]) -> Array:
         """Put per-part arrays with a last axis of n or N back into the model's row order."""
@@ -91,6 +98,17 @@ class Problem:
                     joined[block.term] = np.empty((self.level_counts[block.term], *array.shape[1:]))
                 joined[block.term][block.levels] = array[: len(block.levels)]
         return tuple(joined[term] for term in range(len(joined)))
+
+
+def add_up(outputs: Sequence[Any]) -> Any:
+    """The sum, field by field for tuples; None if any output is None."""
+    if any(output is None for output in outputs):
+        return None
+    if len(outputs) == 1:
+        return outputs[0]
+    if isinstance(outputs[0], tuple):
+        return tuple(sum(column) for column in zip(*outputs, strict=True))
+    return sum(outputs)
 
 
 def _split(model: Model) -> list[tuple[Any, ...]]:

@@ -82,13 +82,7 @@ class QuadratureObjective(MarginalObjective):
         parameters = problem.layout.unpack(optimum.x)
         terms = zip(problem.model.terms, parameters.factors)
         scalings = [term.scaling @ factor for term, factor in terms]
-        etas, modes, covariances = zip(*problem.map(_weighted_modes, parameters, scalings))
-        return replace(
-            estimate,
-            eta=problem.join_rows(etas),
-            effects=problem.join_levels(modes),
-            effect_covariances=problem.join_levels(covariances),
-        )
+        return replace(estimate, **problem.collect_modes(_weighted_modes, parameters, scalings))
 
 
 def usable_inverse(optimum: Optimum) -> Array | None:
@@ -119,7 +113,7 @@ def _metric(part: Part, parameters: Parameters) -> Array:
 
 def _weighted_modes(
     part: Part, parameters: Parameters, scalings: list[Array]
-) -> tuple[Array, list[Array], list[Array]]:
+) -> tuple[Array, list[Array], list[Array], str]:
     hierarchy, state = hierarchy_of(part), _state(part, parameters, 1e-12)
     covariances = {}
     for tier, root in zip(hierarchy.tiers, place(hierarchy, state).roots):
@@ -127,4 +121,5 @@ def _weighted_modes(
             own = np.einsum("ab,bcn->nac", scalings[block.term], root[: block.dim])
             covariances[block.term], root = own @ own.swapaxes(1, 2), root[block.dim :]
     modes = [block.of_columns(state.effects) @ scalings[block.term].T for block in part.blocks]
-    return state.eta, modes, [covariances[block.term] for block in part.blocks]
+    solver = hierarchy.weighted_part(part).solver.name
+    return state.eta, modes, [covariances[block.term] for block in part.blocks], solver
