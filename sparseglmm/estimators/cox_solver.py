@@ -143,7 +143,7 @@ class CoxSolver(Solver):
             padded[: len(rhs)] = residual
             guess = self._inner.solve(padded)[: len(rhs)]
             size = float(guess @ residual)
-            target = target or _ACCURACY * (size + abs(solution @ rhs))
+            target = target or _ACCURACY * (size + abs(float(solution @ rhs)))
             if not size > target:
                 return solution if size >= 0 else solution * np.nan
             direction = guess + size / previous * direction
