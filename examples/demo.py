@@ -26,11 +26,13 @@ log_odds = -2 + 0.03 * people["age"] + 0.4 * people["urban"]
 log_odds += 0.5 * rng.normal(size=n_areas)[area] + 0.8 * rng.normal(size=n_households)[household]
 people["vaccinated"] = rng.logistic(size=n_people) < log_odds
 
-print("\nSimulated with coefficients -2, 0.03 and 0.4, and standard deviations 0.5 and 0.8.")
-for method in ("laplace", "agq"):
-    options = {"method": method, **({"nodes": 5} if method == "agq" else {})}
-    formula = "vaccinated ~ age + urban + (1 | area) + (1 | household)"
-    sg.fit(formula, people[area < 50], family="binomial", **options)  # compiles the kernels
-    started = time.perf_counter()
-    model = sg.fit(formula, people, family="binomial", **options)
-    print(f"\n{model}\n\nFitted in {time.perf_counter() - started:.1f} s.")
+formula = "vaccinated ~ age + urban + (1 | area) + (1 | household)"
+sg.fit(formula, people[area < 50], family="binomial")  # compiles the kernels, the first time
+started = time.perf_counter()
+model = sg.fit(formula, people, family="binomial")
+seconds = time.perf_counter() - started
+print(f"\n{model}\n\nFitted in {seconds:.1f} s.")
+
+print("\nThe true standard deviations are 0.5 and 0.8. By quadrature, on a tenth of the areas:")
+accurate = sg.fit(formula, people[area < 1000], family="binomial", method="agq", nodes=5)
+print(accurate.variance_components[["group", "estimate", "std_error", "sd"]].round(3))
