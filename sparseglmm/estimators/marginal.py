@@ -126,15 +126,7 @@ def conditional_modes(problem: Problem, x: Array) -> dict[str, Any]:
     parameters = problem.layout.unpack(x)
     terms = zip(problem.model.terms, parameters.factors, strict=True)
     scalings = [term.scaling @ factor for term, factor in terms]
-    etas, modes, covariances, solvers = zip(
-        *problem.map(_conditional, parameters, scalings), strict=True
-    )
-    return {
-        "eta": problem.join_rows(etas),
-        "effects": problem.join_levels(modes),
-        "effect_covariances": problem.join_levels(covariances),
-        "solver": " and ".join(sorted(set(solvers))),
-    }
+    return problem.collect_modes(_conditional, parameters, scalings)
 
 
 def last_state(part: Part, parameters: Parameters) -> State:
