@@ -20,6 +20,8 @@ from sparseglmm.estimators.part import Part
 from sparseglmm.estimators.problem import Problem
 from sparseglmm.estimators.reml import RestrictedObjective
 from sparseglmm.estimators.start import Start, find_start
+from sparseglmm.families.base import Derivatives
+from sparseglmm.linalg.fused import adjoint_pass, leverage_pass
 
 METHOD = Method(reml="gaussian")
 
@@ -94,20 +96,50 @@ def row_gradients(part: Part, state: State, *, hold_weights: bool = False) -> Ro
     slots.add_outer(by_slot, derivatives.score, -adjoint)
     by_auxiliary = None
     if part.auxiliary.size:
-        extra = derivatives.auxiliary()
-        by_auxiliary = extra.score + extra.cross * shift
-        if not (hold_weights and part.family.auxiliary_is_location):
-            by_auxiliary -= 0.5 * extra.slope * np.einsum("kn,kn->n", point.design, leverages)
+        leverage = np.einsum("kn,kn->n", point.design, leverages)
+        by_auxiliary = _by_auxiliary(part, derivatives, shift, leverage, hold_weights)
     return RowGradients(residual, by_slot, by_auxiliary, adjoint, inverse)
+
+
+def _by_auxiliary(
+    part: Part, derivatives: Derivatives, shift: Array, leverage: Array, hold_weights: bool
+) -> Array:
+    extra = derivatives.auxiliary()
+    gradient = extra.score + extra.cross * shift
+    if not (hold_weights and part.family.auxiliary_is_location):
+        gradient -= extra.slope * (0.5 * leverage)
+    return gradient
+
+
+def _diagonal_gradients(
+    part: Part, state: State, weights: Array, third: Array | None, hold_weights: bool
+) -> RowGradients:
+    """`row_gradients` in two passes, with z by_slot' in place of by_slot."""
+    derivatives, inverse = state.derivatives, part.solver.selected_inverse()
+    slopes = np.zeros_like(weights) if hold_weights or third is None else -0.5 * third
+    design = part.slots, state.point.design, part.z
+    leverage, pull, traces = leverage_pass(*design, inverse, weights, slopes)
+    adjoint = part.solver.solve(pull + state.gradient)
+    per_row = derivatives.score, weights, slopes, leverage
+    shift, residual, products = adjoint_pass(*design, (adjoint, state.effects), per_row)
+    by_auxiliary = None
+    if part.auxiliary.size:
+        by_auxiliary = _by_auxiliary(part, derivatives, shift, leverage, hold_weights)
+    return RowGradients(residual, traces - products, by_auxiliary, adjoint, inverse)
 
 
 def laplace_gradient(
     part: Part, state: State, *, hold_weights: bool = False
 ) -> tuple[float, Array]:
     """A first-order correction to the value for an inexact mode, and the gradient in x."""
-    layout, point = part.layout, state.point
-    rows = row_gradients(part, state, hold_weights=hold_weights)
-    gradient = -part.design_gradient(point.parameters, rows.by_slot)
+    layout, point, derivatives = part.layout, state.point, state.derivatives
+    if derivatives.information is None:
+        rows = row_gradients(part, state, hold_weights=hold_weights)
+        gradient = -part.design_gradient(point.parameters, rows.by_slot)
+    else:
+        third = None if part.family.is_quadratic else derivatives.third
+        rows = _diagonal_gradients(part, state, derivatives.information, third, hold_weights)
+        gradient = -part.factor_gradient(point.parameters, rows.by_slot)
     gradient[layout.beta] = part.fixed_gradient(rows.by_eta)
     if rows.by_auxiliary is not None:
         gradient[layout.alpha] = part.auxiliary.pull_back(rows.by_auxiliary)

@@ -98,18 +98,21 @@ def _climb(
 ) -> State | None:
     """Take the step, shortened in the clusters where it changes eta by more than `limit`."""
     design = state.point.design
-    change = part.slots.times(design, step)
     # A gain this small is lost in the rounding of the log-likelihood.
-    is_tiny = decrement < 1e-7 + 1e-13 * (abs(state.value) + abs(part.constant))
+    if decrement < 1e-7 + 1e-13 * (abs(state.value) + abs(part.constant)):
+        eta = part.slots.times(design, step, state.eta)
+        trial = state_at(part, state.point, state.effects + step, eta)
+        if math.isfinite(trial.value):
+            return trial
+    change = part.slots.times(design, step)
     for _ in range(n_tries):
-        largest = 0.0 if is_tiny else max(change.max(), -change.min())
-        if largest > limit:
+        if max(change.max(), -change.min()) > limit:
             by_cluster = np.full(part.clusters.max() + 1, limit)
             np.maximum.at(by_cluster, np.tile(part.clusters, part.n_predictors), np.abs(change))
             step = step * (limit / by_cluster)[part.column_clusters]
             change = part.slots.times(design, step)
         trial = state_at(part, state.point, state.effects + step, state.eta + change)
-        if math.isfinite(trial.value) and (is_tiny or trial.value >= state.value):
+        if math.isfinite(trial.value) and trial.value >= state.value:
             return trial
-        limit, is_tiny = 0.5 * min(limit, float(np.abs(change).max())), False
+        limit = 0.5 * min(limit, float(np.abs(change).max()))
     return None

@@ -18,6 +18,7 @@ from sparseglmm.estimators.model import Model
 from sparseglmm.estimators.prior import Prior, Related
 from sparseglmm.families.base import Derivatives, Observations
 from sparseglmm.linalg.choice import make_solver
+from sparseglmm.linalg.fused import weighted_gram
 from sparseglmm.linalg.slots import Slots, gather_blocks
 from sparseglmm.linalg.solver import Solver
 
@@ -193,17 +194,24 @@ class Part:
     ) -> bool:
         """Factor H = Lambda' Z' B Z Lambda + P, with B made positive if asked."""
         design = point.design
-        weighted = derivatives.positive_times(design) if positive else derivatives.times(design)
-        values = self.slots.gram(design, weighted)
+        if derivatives.information is not None and not positive:
+            values = weighted_gram(self.slots, design, derivatives.information)
+        else:
+            weighted = derivatives.positive_times(design) if positive else derivatives.times(design)
+            values = self.slots.gram(design, weighted)
         self.add_penalty_curvature(values, point, effects)
         return self.solver.factor(values)
 
     def design_gradient(self, parameters: Parameters, by_slot: Array) -> Array:
         """A gradient in x from the gradient in the slot values of Z Lambda."""
+        return self.factor_gradient(parameters, self.z @ by_slot.T)
+
+    def factor_gradient(self, parameters: Parameters, products: Array) -> Array:
+        """As `design_gradient`, given the (slots, slots) matrix z by_slot'."""
         gradient = np.zeros(self.layout.size)
         for block in self.blocks:
-            pairs = zip(block.of_slots(self.z), block.of_slots(by_slot), strict=True)
-            by_factor = sum(z @ partial.T for z, partial in pairs)
+            starts = range(block.slots.start, block.slots.stop, block.dim)
+            by_factor = sum(products[k : k + block.dim, k : k + block.dim] for k in starts)
             derivatives = parameters.factor_derivatives[block.term]
             gradient[self.layout.theta[block.term]] = (derivatives * by_factor).sum(axis=(1, 2))
         return gradient

@@ -78,6 +78,9 @@ class Derivatives(ABC):
     loglik: Array
     #: dl/d eta, (N,)
     score: Array
+    #: Where B is diagonal, its entries and their derivatives in eta; otherwise None.
+    information: Any = None
+    third: Any = None
 
     @abstractmethod
     def times(self, vectors: Array) -> Array:
@@ -107,6 +110,8 @@ class _Weighted(Derivatives):
         self._long = weights if n_predictors == 1 else np.tile(weights, n_predictors)
         self.loglik = plain.loglik * weights
         self.score = plain.score * self._long
+        if plain.information is not None and plain.third is not None:
+            self.information, self.third = plain.information * weights, plain.third * weights
 
     def times(self, vectors: Array) -> Array:
         return self._plain.times(vectors) * self._long

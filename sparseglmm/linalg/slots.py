@@ -1,7 +1,7 @@
 """Products with a sparse matrix that has the same number of entries, or slots, in every row.
 
 `index[s, i]` and `values[s, i]` are the column and value of slot s in row i. Rows are few entries
-wide, so looping over slots outside and rows inside gives long, tight loops.
+wide, so loops over the slots are either unrolled or kept outside those over the rows.
 """
 
 import numpy as np
@@ -10,6 +10,10 @@ from scipy import sparse
 from sparseglmm._jit import kernel
 from sparseglmm._types import Array
 from sparseglmm.linalg.pattern import build_pattern
+
+#: One item per slot. A tuple's length is a constant for the compiler, an array's is not.
+Width = tuple[int, ...] | Array
+_MOST_UNROLLED = 3
 
 
 class Slots:
@@ -24,6 +28,7 @@ class Slots:
     ) -> None:
         self.index, self.n_columns = index, n_columns
         width, n_rows = index.shape
+        self.width: Width = (0,) * width if width <= _MOST_UNROLLED else np.zeros(width)
         upper, lower = np.triu_indices(width, 1)
         first, second = index[upper].ravel(), index[lower].ravel()
         n_pairs = len(first)
@@ -38,14 +43,14 @@ class Slots:
 
     def times(self, values: Array, vector: Array, base: Array | None = None) -> Array:
         """base + Z vector."""
-        out = np.zeros(self.index.shape[1]) if base is None else base.copy()
-        _add_product(self.index, values, vector, out)
+        out = np.zeros(self.index.shape[1]) if base is None else np.empty(len(base))
+        _add_product(self.width, self.index, values, vector, out if base is None else base, out)
         return out
 
     def transposed_times(self, values: Array, vector: Array) -> Array:
         """Z' vector."""
         out = np.zeros(self.n_columns)
-        _add_transposed_product(self.index, values, vector, out)
+        _add_transposed_product(self.width, self.index, values, vector, out)
         return out
 
     def gram(self, left: Array, right: Array) -> Array:
@@ -137,19 +142,23 @@ def _fill(
 
 
 @kernel
-def _add_product(index: Array, values: Array, vector: Array, out: Array) -> None:
-    for slot in range(len(index)):
-        columns, entries = index[slot], values[slot]
-        for i in range(len(out)):
-            out[i] += entries[i] * vector[columns[i]]
+def _add_product(
+    width: Width, index: Array, values: Array, vector: Array, base: Array, out: Array
+) -> None:
+    for i in range(len(out)):
+        total = base[i]
+        for slot in range(len(width)):
+            total += values[slot, i] * vector[index[slot, i]]
+        out[i] = total
 
 
 @kernel
-def _add_transposed_product(index: Array, values: Array, vector: Array, out: Array) -> None:
-    for slot in range(len(index)):
-        columns, entries = index[slot], values[slot]
-        for i in range(len(vector)):
-            out[columns[i]] += entries[i] * vector[i]
+def _add_transposed_product(
+    width: Width, index: Array, values: Array, vector: Array, out: Array
+) -> None:
+    for i in range(len(vector)):
+        for slot in range(len(width)):
+            out[index[slot, i]] += values[slot, i] * vector[i]
 
 
 @kernel
