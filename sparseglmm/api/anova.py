@@ -18,6 +18,7 @@ from sparseglmm.results import term_tests
 from sparseglmm.results.anova import Comparison, TermTests
 from sparseglmm.results.fit import FitResult
 from sparseglmm.results.nesting import nesting
+from sparseglmm.results.quasi import QuasiResult, analysis_of_deviance
 from sparseglmm.results.support import covariance_kind, refuse_survey, require_likelihood
 
 Numbered = tuple[int, FitResult]
@@ -29,13 +30,17 @@ _NO_TEST = {"statistic": math.nan, "df": math.nan, "p_value": math.nan}
 
 
 def anova(
-    *fits: FitResult, test: str | None = None, boundary: bool | None = None
+    *results: FitResult,
+    test: str | None = None,
+    boundary: bool | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
 ) -> Comparison | TermTests:
     """Test each fixed term of one fit, or test several nested fits against one another.
 
     Parameters
     ----------
-    *fits : FitResult
+    *results : FitResult
         Several fits must have the same rows and the same approximation, and under REML the same
         fixed effects. They are put in order of size. Quasi fits get an analysis of deviance.
     test : {"wald", "lr"}, optional
@@ -43,6 +48,8 @@ def anova(
     boundary : bool, optional
         For several fits. By default a variance or an overdispersion that is tested against zero
         is referred to an even mixture of two chi-squared laws; False gives plain chi-squared.
+    threads, progress : optional
+        As in `fit`, for the tests that refit.
 
     Returns
     -------
@@ -58,24 +65,22 @@ def anova(
     >>> sg.anova(plain, mixed).pvalue < 0.001
     True
     """
-    if not fits or not all(isinstance(fit, FitResult) for fit in fits):
+    if not results or not all(isinstance(fit, FitResult) for fit in results):
         raise ModelError("anova takes one or more fits, as in sg.anova(small, large).")
     test = None if test is None else check_choice("test", test, ("wald", "lr"))
-    with computing():
-        if len(fits) == 1:
+    with computing(threads), progress_bar(progress, "anova"):
+        if len(results) == 1:
             if boundary is not None:
                 raise ModelError("boundary= applies only to a comparison of several fits.")
-            with progress_bar(None, "anova"):
-                return (
-                    term_tests.likelihood_ratio_tests if test == "lr" else term_tests.wald_tests
-                )(fits[0])
+            tests = term_tests.likelihood_ratio_tests if test == "lr" else term_tests.wald_tests
+            return tests(results[0])
         if test == "wald":
             raise ModelError('test="wald" takes one fit; see also its wald_test method.')
-        numbered = list(enumerate(fits, start=1))
-        for fit in fits:
+        numbered = list(enumerate(results, start=1))
+        for fit in results:
             refuse_survey(fit, "A likelihood-ratio test")
         _check_rows(numbered)
-        if all(hasattr(fit, "_analysis_of_deviance") for fit in fits):
+        if all(isinstance(fit, QuasiResult) for fit in results):
             if boundary is not None:
                 raise ModelError("boundary= does not apply to quasi fits.")
             return _deviance_tests(sorted(numbered, key=lambda own: len(own[1]._values)))
@@ -201,7 +206,7 @@ def _same_mass_points(small: FitResult, large: FitResult) -> bool:
     return small.method == large.method and counts[0] == counts[1]
 
 
-def _deviance_tests(fits: Sequence[Numbered]) -> Comparison:
+def _deviance_tests(fits: Sequence[tuple[int, Any]]) -> Comparison:
     rows: list[dict[str, Any]] = [{"df_resid": fits[0][1].df_resid, **_NO_TEST}]
     for (i, small), (j, large) in pairwise(fits):
         obstacle = nesting(small, large).obstacle
@@ -210,8 +215,7 @@ def _deviance_tests(fits: Sequence[Numbered]) -> Comparison:
                 f"Fit {j} cannot be tested against fit {i}: "
                 f"{obstacle or 'they have the same number of coefficients'}."
             )
-        smaller: Any = small
-        statistic, df, denominator, name = smaller._analysis_of_deviance(large, fits[-1][1])
+        statistic, df, denominator, name = analysis_of_deviance(small, large, fits[-1][1])
         row = {"df_resid": large.df_resid, "statistic": statistic, "df": df}
         if denominator is None:
             row["p_value"] = likelihood_ratio_pvalue(statistic, df)

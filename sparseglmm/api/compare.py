@@ -16,13 +16,13 @@ _COLUMNS = ["estimate", "std_error", "p_value"]
 
 
 def compare(
-    fits: Sequence[Coefficients] | Mapping[str, Coefficients], *, exponentiate: bool = False
+    results: Sequence[Coefficients] | Mapping[str, Coefficients], *, exponentiate: bool = False
 ) -> pd.DataFrame:
     """Put several fits side by side.
 
     Parameters
     ----------
-    fits : list or dict of results
+    results : list or dict of results
         The keys of a dict name the fits; those of a list are "(1)", "(2)" and so on.
     exponentiate : bool
         Give the coefficients as odds, rate or hazard ratios.
@@ -44,7 +44,7 @@ def compare(
     0.74
     """
     with computing():
-        tables = {name: _table(fit, exponentiate) for name, fit in named_results(fits).items()}
+        tables = {name: _table(fit, exponentiate) for name, fit in named_results(results).items()}
     rows = dict.fromkeys(row for table in tables.values() for row in table.index)
     ordered = sorted(rows, key=lambda row: _SECTIONS.index(row[0]))
     index = pd.MultiIndex.from_tuples(ordered, names=["section", "term"])

@@ -21,10 +21,11 @@ from sparseglmm.families.extended import ExtendedFamily
 from sparseglmm.families.zero_inflated import ZeroInflated
 from sparseglmm.inference.linear import likelihood_ratio_pvalue
 from sparseglmm.inference.overdispersion import ALTERNATIVES, score_test
+from sparseglmm.inference.residuals import counted_rows
 from sparseglmm.results.fit import FitResult
 from sparseglmm.results.hypothesis import TestResult
 from sparseglmm.results.predictive import observed_and_simulated
-from sparseglmm.results.support import refuse_survey, require_likelihood
+from sparseglmm.results.support import refuse_survey, require_likelihood, separated_directions
 
 #: The families that a likelihood-ratio test can set against each nominal one, the default first.
 _EXTENSIONS = {
@@ -41,6 +42,7 @@ def overdispersion_test(
     df_correction: bool | None = None,
     draws: int | None = None,
     seed: Any = None,
+    threads: int | None = None,
     progress: bool | None = None,
 ) -> TestResult:
     """Test whether counts or proportions vary more than a fitted model allows.
@@ -63,8 +65,8 @@ def overdispersion_test(
         For "simulation": the number of refits.
     seed : int or numpy.random.Generator, optional
         For "simulation".
-    progress : bool, optional
-        By default a progress bar appears after two seconds.
+    threads, progress : optional
+        As in `fit`, for "lr" and "simulation".
 
     Returns
     -------
@@ -85,6 +87,7 @@ def overdispersion_test(
         method = "dean" if is_plain else "simulation"
     test, accepted = _TESTS[check_choice("method", method, _TESTS)]
     options = given(against=against, df_correction=df_correction, draws=draws, seed=seed)
+    options.update(given(threads=threads, progress=progress))
     for name in options:
         if name not in accepted:
             raise ModelError(f"{name}= does not apply to method={method!r}.")
@@ -94,9 +97,7 @@ def overdispersion_test(
             f"method={method!r} needs a binomial or Poisson fit without random terms. "
             'Use method="simulation" or "lr".'
         )
-    if "progress" in accepted:
-        options["progress"] = progress
-    with computing():
+    with computing(options.pop("threads", None)):
         return test(result, **options)
 
 
@@ -136,11 +137,13 @@ def _deviance_test(fit: FitResult) -> TestResult:
 def _goodness_of_fit(fit: FitResult, statistic: float, name: str) -> TestResult:
     obs = fit._model.observations
     df = fit.family.degrees_of_freedom(obs) - len(fit._values)
-    if df < 1:
-        raise DataError("The model is saturated, so no degrees of freedom are left for the test.")
     expected = fit.family.fitted(obs, *fit._predictors).T
     if obs.trials is not None:
         expected = obs.trials * (expected if expected.ndim > 1 else [expected, 1 - expected])
+    if n_infinite := len(separated_directions(fit)):  # cells that are fitted exactly cannot vary
+        df += n_infinite - obs.weighted((expected < 1e-9) & counted_rows(obs)).sum()
+    if df < 1:
+        raise DataError("The model is saturated, so no degrees of freedom are left for the test.")
     notes = [f"The statistic is {statistic / df:.3g} times its degrees of freedom."]
     if (small := np.mean(expected < 5)) > 0.2:
         notes.append(
@@ -249,6 +252,6 @@ _TESTS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "tarone": (_tarone_test, ()),
     "pearson": (_pearson_test, ()),
     "deviance": (_deviance_test, ()),
-    "lr": (_likelihood_ratio_test, ("against", "progress")),
-    "simulation": (_simulation_test, ("draws", "seed", "progress")),
+    "lr": (_likelihood_ratio_test, ("against", "threads", "progress")),
+    "simulation": (_simulation_test, ("draws", "seed", "threads", "progress")),
 }

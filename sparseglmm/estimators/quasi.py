@@ -15,8 +15,6 @@ from sparseglmm.estimators.estimate import Estimate, Settings, vanished_auxiliar
 from sparseglmm.estimators.model import Auxiliary, Model
 from sparseglmm.estimators.problem import Problem
 from sparseglmm.estimators.quasi_dispersion import DESCRIPTIONS, Terms, dispersion_equation
-from sparseglmm.estimators.refit import Refit, Refitter
-from sparseglmm.families.base import Observations
 from sparseglmm.families.links import get_link
 from sparseglmm.families.quasi import Quasi
 from sparseglmm.linalg.dense import positive_inverse
@@ -41,13 +39,13 @@ class _Solution(NamedTuple):
 class _Equations:
     """The estimating equations of one model."""
 
-    def __init__(self, model: Model, settings: Settings) -> None:
+    def __init__(self, model: Model, settings: Settings, start: Array | None = None) -> None:
         assert isinstance(model.family, Quasi)
         self.model, self.family, self.obs = model, model.family, model.observations
         self.method, self.limit = settings.options["method"], settings.max_iterations
         self.X = model.whitening.apply(model.X)
         nominal = replace(model, family=self.family.nominal, auxiliary=Auxiliary())
-        self.start = glm.maximise_fixed(Problem(nominal), self.limit)
+        self.start = glm.maximise_fixed(Problem(nominal), self.limit, start)
         self.pinned = self.start.unbounded.T @ self.start.unbounded
         if len(self.start.unbounded):  # rows that are fitted exactly say nothing about phi
             is_free = self.family.nominal.variance(self.obs, self.eta(self.start.x), ()) > 1e-11
@@ -165,9 +163,10 @@ def _advance(score: Callable[[Array], Array], x: Array, step: Array, gradient: A
     return x
 
 
-def estimate(model: Model, settings: Settings) -> Estimate:
-    """Fit a model whose family is `Quasi`."""
-    equations, layout = _Equations(model, settings), model.layout
+def estimate(model: Model, settings: Settings, start: Array | None = None) -> Estimate:
+    """Fit a model whose family is `Quasi`, from the coefficients in `start` if there are any."""
+    layout = model.layout
+    equations = _Equations(model, settings, None if start is None else start[layout.beta])
     family, notes = equations.family, []
     is_held = family.held is not None
     if not is_held and equations.df < 1:
@@ -216,7 +215,7 @@ def estimate(model: Model, settings: Settings) -> Estimate:
         dispersion=family.held,
         df=math.inf if is_held else equations.df,
         notes=tuple(notes),
-        extras={"quasi": {"df": equations.df, "is_held": is_held, "is_collapsed": is_collapsed}},
+        extras={"quasi": {"df": equations.df, "is_collapsed": is_collapsed}},
     )
 
 
@@ -229,17 +228,3 @@ def scaled_deviance_at(model: Model, settings: Settings, phi: Array) -> float:
         raise ModelError(f"The refit with the dispersion held failed: {solution.failure}.")
     rows = equations.family.scaled_deviance(equations.obs, equations.eta(solution.beta), phi)
     return float(equations.obs.weighted(rows).sum())
-
-
-class QuasiRefitter(Refitter):
-    """Fits a quasi-likelihood model to other responses."""
-
-    def __init__(self, model: Model, settings: Settings) -> None:
-        self._model, self._settings = model, settings
-
-    def estimate(self, obs: Observations) -> Estimate:
-        return estimate(replace(self._model, observations=obs), self._settings)
-
-    def parameters(self, obs: Observations) -> Refit:
-        refit = self.estimate(obs)
-        return Refit(refit.x, refit.dispersion, refit.failure)

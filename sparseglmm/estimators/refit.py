@@ -12,7 +12,7 @@ from sparseglmm._progress import advance, progress_bar
 from sparseglmm._threads import parallel_map
 from sparseglmm._types import Array
 from sparseglmm.errors import ModelError
-from sparseglmm.estimators import glm, methods
+from sparseglmm.estimators import glm, methods, quasi
 from sparseglmm.estimators.estimate import Estimate, Settings
 from sparseglmm.estimators.marginal import MarginalObjective
 from sparseglmm.estimators.model import Model
@@ -27,6 +27,8 @@ Output = TypeVar("Output")
 
 #: An extra parameter with a larger standard error has run to the end of its range.
 ADRIFT = 5.0
+#: A change in a logit or a log mean that sampling error alone seldom brings about.
+_FAR = 3.0
 #: Smaller fits spend their time in the interpreter, where threads only take turns.
 _FEWEST_THREADED_ROWS = 10_000
 
@@ -37,6 +39,7 @@ class Refit(NamedTuple):
     x: Array
     dispersion: float | None
     failure: str | None
+    unbounded: Array
 
 
 def reported_parameters(model: Model, estimate: Estimate | Refit) -> Array:
@@ -56,6 +59,8 @@ def settled(settings: Settings, estimate: Estimate) -> Settings:
 
 def objective_maker(settings: Settings) -> Callable[..., MarginalObjective] | None:
     """The method's `make_objective`, if it maximises a marginal likelihood."""
+    if settings.method == "quasi":
+        return None
     return getattr(methods.method_module(settings.method), "make_objective", None)
 
 
@@ -72,19 +77,19 @@ class Refitter:
     """Fits `model` to other observations of the same rows. Threads may share one.
 
     Likelihood methods keep the parts and the symbolic factor, start from `estimate` and its
-    covariance, and measure no Hessian. Other methods are run afresh.
+    covariance, and measure no Hessian. Quasi fits start from it too. Others are run afresh.
     """
 
     def __init__(self, model: Model, settings: Settings, estimate: Estimate) -> None:
         self._model, self._settings, self._from = model, settled(settings, estimate), estimate
         self._make_objective = objective_maker(settings)
         self._local = threading.local()
+        is_usable = is_interior(model, estimate) and not len(estimate.unbounded)
+        self._fixed_start = estimate.x if is_usable else None
         if self._make_objective is None:
             return
         self._problem = Problem(model, settings.solver)
         self._start = None
-        is_usable = is_interior(model, estimate) and not len(estimate.unbounded)
-        self._fixed_start = estimate.x if is_usable else None
         if is_interior(model, estimate) and model.terms:
             self._start = find_start(self._problem)._replace(
                 x=estimate.x, unbounded=estimate.unbounded.reshape(-1, len(estimate.x))
@@ -96,14 +101,17 @@ class Refitter:
         """The parameters that fit `obs`."""
         if self._make_objective is None or not self._model.terms:
             estimate = self.estimate(obs)
-            return Refit(estimate.x, estimate.dispersion, estimate.failure)
-        optimum = self._search(obs)[1]
-        return Refit(optimum.x, None, optimum.failure)
+            return Refit(estimate.x, estimate.dispersion, estimate.failure, estimate.unbounded)
+        objective, optimum = self._search(obs)
+        return Refit(optimum.x, None, optimum.failure, objective.start.unbounded)
 
     def estimate(self, obs: Observations) -> Estimate:
         """The whole fit to `obs`. In a mixed model its covariance is only approximate."""
         if self._make_objective is None:
-            return methods.run(replace(self._model, observations=obs), self._settings)
+            model = replace(self._model, observations=obs)
+            if self._settings.method == "quasi":
+                return quasi.estimate(model, self._settings, self._fixed_start)
+            return methods.run(model, self._settings)
         if not self._model.terms:
             return glm.estimate(self._problem_for(obs), self._settings, self._fixed_start)
         objective, optimum = self._search(obs)
@@ -125,10 +133,23 @@ class Refitter:
         if self._start is not None:
             objective = self._make_objective(problem, self._start, self._settings)
             optimum = objective.maximise(limit, inverse=self._inverse, measure=False)
-            if optimum.failure is None:
+            if optimum.failure is None and not self._has_run_off(problem, optimum.x):
                 return objective, optimum
         objective = self._make_objective(problem, find_start(problem), self._settings)
         return objective, objective.maximise(limit, measure=False)
+
+    def _has_run_off(self, problem: Problem, x: Array) -> bool:
+        """Whether some row has moved as far as under separation, which only a fresh start finds."""
+        layout = problem.layout
+        if not problem.family.link.is_unitless or problem.family.response_kind == "real":
+            return False
+        change = x - self._from.x
+        of_rows = problem.map(_largest_shift, change[layout.beta].reshape(layout.beta_shape))
+        return max(*of_rows, np.abs(change[layout.location]).max(initial=0.0)) > _FAR
+
+
+def _largest_shift(part: Part, beta: Array) -> float:
+    return float(np.abs(beta @ part.X).max())
 
 
 def _forget_mode(part: Part) -> None:
@@ -158,10 +179,7 @@ def map_refits(
 
 
 def replicate(
-    function: Callable[[np.random.Generator], Output],
-    count: int,
-    seed: Any,
-    model: Model | None = None,
+    function: Callable[[np.random.Generator], Output], count: int, seed: Any, model: Model
 ) -> list[Output]:
     """`function(rng)` for `count` streams on all threads, one step of the progress bar each."""
     lock = threading.Lock()
@@ -173,5 +191,4 @@ def replicate(
             advance()
         return output
 
-    streams = generators(seed, count)
-    return parallel_map(run, streams) if model is None else map_refits(run, streams, model)
+    return map_refits(run, generators(seed, count), model)

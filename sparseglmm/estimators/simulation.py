@@ -73,13 +73,9 @@ def repeat_rows(model: Model, counts: Array) -> tuple[Model, Array]:
         "Give a binomial response as successes and trials, or a nominal one as cbind() counts.",
     )
     rows = np.repeat(np.arange(len(counts)), counts)
-    obs = model.observations.take(rows)
-    weights = None if obs.weights is None else obs.weights / counts[rows]
-    if weights is not None and np.allclose(weights, 1.0):
-        weights = None
     repeated = replace(
         model,
-        observations=replace(obs, weights=weights),
+        observations=replace(model.observations.take(rows), weights=None),
         X=model.X[rows],
         offset=None if model.offset is None else model.offset[rows],
         terms=tuple(replace(term, Z=_take_rows(term.Z, rows)) for term in model.terms),

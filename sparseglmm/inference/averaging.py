@@ -29,6 +29,8 @@ class NormalAverage:
                 'which can bring the predictor to zero. Use effects="zero".'
             )
         self._family = family
+        #: Whether the mean is a multiple of the inverse link, so that closed forms hold.
+        self._follows_link = not family.name.endswith("double_poisson")
         largest = math.sqrt(np.trace(covariances, axis1=1, axis2=2).max(initial=0.0))
         if family.n_predictors > 1:
             self._points, self._weights = _multivariate_rule(family.n_predictors, largest)
@@ -40,7 +42,7 @@ class NormalAverage:
     def __call__(self, eta: Array, covariances: Array, auxiliary: Predictors) -> Array:
         """The average for each row: (n,), or (n, K) for categories."""
         family, n_rows = self._family, len(covariances)
-        if family.link.name == "log":
+        if family.link.name == "log" and self._follows_link:
             return family.mean(eta + 0.5 * covariances[:, 0, 0], auxiliary)
         roots, centre = symmetric_roots(covariances), eta.reshape(-1, 1, n_rows)
         total, size = np.zeros(()), max(_BATCH // n_rows, 1)

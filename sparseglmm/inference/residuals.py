@@ -6,7 +6,7 @@ from scipy import special
 from sparseglmm._types import Array
 from sparseglmm.errors import ModelError
 from sparseglmm.estimators.model import Model
-from sparseglmm.families.base import Predictors
+from sparseglmm.families.base import Observations, Predictors
 from sparseglmm.families.ordinal import Ordinal
 from sparseglmm.families.rows import RowFamily, Tails
 from sparseglmm.linalg.dense import inverse_root
@@ -29,7 +29,7 @@ def residuals(
         return _quantile_residuals(_tails(model, eta, auxiliary), rng)
     if not isinstance(family, RowFamily):
         raise ModelError(
-            f'A row of a {family.name} model has no {kind} residual; use kind="pearson"'
+            f'The {family.name} family has no {kind} residual; use kind="pearson"'
             + (' or "quantile".' if isinstance(family, Ordinal) else ".")
         )
     if kind == "std_pearson":
@@ -45,7 +45,13 @@ def residuals(
 def leverage(model: Model, eta: Array, auxiliary: Predictors) -> Array:
     """The diagonal of the hat matrix; of each one of the rows that a weight stands for."""
     columns = orthonormal_columns(model, eta, auxiliary)
-    return np.minimum(np.einsum("kn,kn->n", columns, columns), 1.0)
+    hat = np.minimum(np.einsum("kn,kn->n", columns, columns), 1.0)
+    return np.where(counted_rows(model.observations), hat, 0.0)
+
+
+def counted_rows(obs: Observations) -> Array:
+    """False for a row of no weight or no trials, which takes no part in the fit."""
+    return obs.weighted(np.ones(len(obs)) if obs.trials is None else obs.trials) > 0
 
 
 def orthonormal_columns(model: Model, eta: Array, auxiliary: Predictors) -> Array:

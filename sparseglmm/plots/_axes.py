@@ -32,8 +32,8 @@ def plain(text: Any) -> str:
     return str(text).replace("$", r"\$")
 
 
-def require_fit(fit: Any, plot: str) -> FitResult:
+def require_fit(result: Any, plot: str) -> FitResult:
     """Return the argument if it is a fitted model."""
-    if not isinstance(fit, FitResult):
-        raise ModelError(f"The {plot} plot takes a fitted model, not {type(fit).__name__}.")
-    return fit
+    if not isinstance(result, FitResult):
+        raise ModelError(f"The {plot} plot takes a fitted model, not {type(result).__name__}.")
+    return result

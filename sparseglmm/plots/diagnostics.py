@@ -1,13 +1,12 @@
 """Plots of residuals."""
 
-import math
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from sparseglmm._checks import check_alpha, check_choice, check_count
+from sparseglmm._checks import check_choice
 from sparseglmm._threads import computing
 from sparseglmm._types import Array
 from sparseglmm.errors import DataError, ModelError
@@ -15,8 +14,9 @@ from sparseglmm.estimators.model import Model
 from sparseglmm.families.base import Predictors
 from sparseglmm.families.rows import RowFamily
 from sparseglmm.inference import residuals as arithmetic
-from sparseglmm.plots._axes import get_axes, plain
+from sparseglmm.plots._axes import get_axes, plain, require_fit
 from sparseglmm.results.fit import FitResult
+from sparseglmm.results.intervals import check_draws
 from sparseglmm.results.predictive import observed_and_simulated
 
 _NAMES = {
@@ -26,6 +26,7 @@ _NAMES = {
     "std_pearson": "standardised Pearson residual",
     "std_deviance": "standardised deviance residual",
     "quantile": "quantile residual",
+    "martingale": "martingale residual",
 }
 #: More points than this cannot be told apart, and only make a figure slow.
 _MOST_POINTS = 2000
@@ -38,6 +39,7 @@ def half_normal(
     draws: int = 99,
     alpha: float = 0.05,
     seed: Any = None,
+    threads: int | None = None,
     progress: bool | None = None,
     ax: Any = None,
 ) -> Any:
@@ -57,30 +59,27 @@ def half_normal(
         If the model is right, each point lies outside the envelope with this probability.
         ``draws=19, alpha=0.1`` gives Atkinson's envelope of the least and the greatest draw.
     seed : int or numpy.random.Generator, optional
-    progress : bool, optional
-        By default a progress bar appears after two seconds.
+    threads, progress : optional
+        As in `fit`.
     ax : matplotlib.axes.Axes, optional
 
     Returns
     -------
     matplotlib.axes.Axes
     """
-    kind = _kind(result, kind, "deviance")
-    least = math.ceil(2 / check_alpha(alpha) - 1 - 1e-9)
-    if check_count("draws", draws) < least:
-        raise ModelError(f"An envelope at alpha={alpha:g} needs at least {least:,} draws.")
+    kind = _kind(require_fit(result, "half_normal"), kind, "deviance")
+    check_draws(draws, alpha)
     if ax is not None:
         get_axes(ax)  # fail before the refits
 
     def ordered(model: Model, eta: Array, auxiliary: Predictors, rng: np.random.Generator) -> Array:
         """The normal scores and the sizes of the residuals at the ranks that are shown."""
         sizes = np.abs(arithmetic.residuals(model, eta, auxiliary, kind, rng))
-        trials = model.observations.trials
-        sizes = np.sort(np.nan_to_num(sizes if trials is None else sizes[trials > 0]), axis=None)
+        sizes = np.sort(np.nan_to_num(sizes[arithmetic.counted_rows(model.observations)]), None)
         ranks, n = _shown_ranks(len(sizes)), len(sizes)
         return np.array([special.ndtri((ranks + n + 7 / 8) / (2 * n + 0.5)), sizes[ranks]])
 
-    with computing():
+    with computing(threads):
         (scores, observed), simulated = observed_and_simulated(
             result, ordered, draws, seed, progress
         )
@@ -117,7 +116,8 @@ def residuals(
     ----------
     result : FitResult
     kind : str, optional
-        As in `FitResult.residuals`. The default is "pearson", or "quantile" for an ordinal fit.
+        As in `FitResult.residuals`. The default is "pearson", but "quantile" for an ordinal fit
+        and "martingale" for a Cox model.
     against : {"fitted", "link", "trials", "leverage", "row", "normal"} or array_like
         "normal" gives a normal quantile plot. A Series, such as a column of the data, is matched
         by its index; an array has one value for each fitted row.
@@ -129,16 +129,15 @@ def residuals(
     -------
     matplotlib.axes.Axes
     """
-    kind = _kind(result, kind, "pearson")  # deviance residuals of small counts average below zero
+    # Deviance residuals of small counts average below zero.
+    kind = _kind(require_fit(result, "residuals"), kind, "pearson")
     values = result.residuals(kind, seed=seed)
     if values.ndim > 1:
         raise ModelError(
             f"This fit has a {_NAMES[kind]} for each category. Plot a column of "
             "result.residuals(), or use half_normal."
         )
-    y, trials = values.to_numpy(), result._model.observations.trials
-    if trials is not None:
-        y = np.where(trials > 0, y, np.nan)
+    y = np.where(arithmetic.counted_rows(result._model.observations), values, np.nan)
     x, label = _horizontal(result, against, y)
     shown = np.isfinite(y) & x.notna().to_numpy()
     x, y, levels = x[shown], y[shown], None
@@ -162,11 +161,9 @@ def residuals(
     return ax
 
 
-def _kind(result: Any, kind: str | None, usual: str) -> str:
-    if not isinstance(result, FitResult):
-        raise ModelError(
-            f"The plot takes a result of sg.fit or sg.quasi, not {type(result).__name__}."
-        )
+def _kind(result: FitResult, kind: str | None, usual: str) -> str:
+    if result.family.response_kind == "survival":
+        return check_choice("kind", kind or "martingale", ("martingale", "response", "deviance"))
     if kind is not None:
         return check_choice("kind", kind, arithmetic.KINDS)
     if isinstance(result.family, RowFamily):

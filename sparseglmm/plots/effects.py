@@ -20,10 +20,10 @@ _MOST_POINTS = 2000
 
 
 def _effect(
-    fit: FitResult, group: str | None, effect: str | None
+    result: FitResult, group: str | None, effect: str | None
 ) -> tuple[str, str, pd.Series, Array]:
     """The names of one effect, and its modes with their conditional standard deviations."""
-    modes = fit.random_effects
+    modes = result.random_effects
     if not modes:
         raise ModelError("The model has no random effects to plot.")
     if group is None and len(modes) > 1:
@@ -31,11 +31,11 @@ def _effect(
     group = next(iter(modes)) if group is None else check_choice("group", group, modes)
     names = list(modes[group].columns)
     effect = names[0] if effect is None else check_choice("effect", effect, names)
-    return group, effect, modes[group][effect], fit.random_effects_se[group][effect].to_numpy()
+    return group, effect, modes[group][effect], result.random_effects_se[group][effect].to_numpy()
 
 
 def caterpillar(
-    fit: FitResult,
+    result: FitResult,
     group: str | None = None,
     effect: str | None = None,
     *,
@@ -48,7 +48,7 @@ def caterpillar(
 
     Parameters
     ----------
-    fit : FitResult
+    result : FitResult
     group, effect : str, optional
         The grouping factor, if there are several, and its effect; by default the first.
     alpha : float
@@ -59,7 +59,7 @@ def caterpillar(
     -------
     matplotlib.axes.Axes
     """
-    group, effect, modes, errors = _effect(require_fit(fit, "caterpillar"), group, effect)
+    group, effect, modes, errors = _effect(require_fit(result, "caterpillar"), group, effect)
     order, count = np.argsort(modes.to_numpy(), kind="stable"), len(modes)
     values, ranks = modes.to_numpy()[order], np.arange(1, count + 1)
     margins = -special.ndtri(check_alpha(alpha) / 2) * errors[order]
@@ -112,7 +112,7 @@ def _thinned(count: int, most: int) -> Array:
 
 
 def effects_qq(
-    fit: FitResult, group: str | None = None, effect: str | None = None, *, ax: Any = None
+    result: FitResult, group: str | None = None, effect: str | None = None, *, ax: Any = None
 ) -> Any:
     """A normal quantile plot of the conditional modes, each over its own standard deviation.
 
@@ -121,7 +121,7 @@ def effects_qq(
 
     Parameters
     ----------
-    fit : FitResult
+    result : FitResult
     group, effect : str, optional
         The grouping factor, if there are several, and its effect; by default the first.
     ax : matplotlib.axes.Axes, optional
@@ -130,10 +130,10 @@ def effects_qq(
     -------
     matplotlib.axes.Axes
     """
-    group, effect, modes, errors = _effect(require_fit(fit, "effects_qq"), group, effect)
-    require_normal_effects(fit, "A quantile plot of random effects", "Use caterpillar.")
-    variance = fit.cov_re[group].loc[effect, effect]
-    precision = fit._model.terms[groups(fit)[group][0]].precision
+    group, effect, modes, errors = _effect(require_fit(result, "effects_qq"), group, effect)
+    require_normal_effects(result, "A quantile plot of random effects", "Use caterpillar.")
+    variance = result.cov_re[group].loc[effect, effect]
+    precision = result._model.terms[groups(result)[group][0]].precision
     if precision is not None and precision.variances is not None:
         variance = variance * precision.variances
     spreads = variance - errors**2  # the variance of a mode over repeated samples

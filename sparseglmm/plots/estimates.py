@@ -10,7 +10,7 @@ from scipy import special
 from sparseglmm._checks import check_alpha, check_choice
 from sparseglmm.errors import ModelError
 from sparseglmm.plots._axes import GUIDE, get_axes, plain, require_fit
-from sparseglmm.results.coefficients import Coefficients, named_results
+from sparseglmm.results.coefficients import Coefficients, listed, named_results
 
 
 def forest(
@@ -69,11 +69,12 @@ def forest(
 
 def _chosen(known: list[str], terms: str | Sequence[str] | None) -> list[str]:
     if terms is None:
-        return [name for name in known if name.split(":")[-1] != "Intercept"] or known
-    return [
-        check_choice("terms", name, known)
-        for name in ([terms] if isinstance(terms, str) else terms)
-    ]
+        chosen = [name for name in known if name.split(":")[-1] != "Intercept"] or known
+    else:
+        chosen = [check_choice("terms", name, known) for name in listed(terms)]
+    if not chosen:
+        raise ModelError("There is no coefficient to plot.")
+    return chosen
 
 
 def _ratio_axis(ax: Any) -> None:
@@ -90,16 +91,26 @@ def _ratio_axis(ax: Any) -> None:
     ax.xaxis.set_minor_locator(ticker.NullLocator())
 
 
-def profile(fit: Any, parameter: str, *, alpha: float = 0.05, ax: Any = None) -> Any:
+def profile(
+    result: Any,
+    parameter: str,
+    *,
+    alpha: float = 0.05,
+    threads: int | None = None,
+    progress: bool | None = None,
+    ax: Any = None,
+) -> Any:
     """The profile deviance of one parameter, with the line that gives its confidence limits.
 
     Parameters
     ----------
-    fit : FitResult, or the data frame from its `profile`
+    result : FitResult, or the data frame from its `profile`
     parameter : str
-        A name as in ``fit.conf_int(parameters="all")``.
+        A name as in ``result.conf_int(parameters="all")``.
     alpha : float
         0.05 draws the line for 95% limits.
+    threads, progress : optional
+        As in `fit`.
     ax : matplotlib.axes.Axes, optional
 
     Returns
@@ -109,10 +120,14 @@ def profile(fit: Any, parameter: str, *, alpha: float = 0.05, ax: Any = None) ->
     from scipy.interpolate import PchipInterpolator
 
     level = special.chdtri(1, check_alpha(alpha))
-    if not isinstance(fit, pd.DataFrame):
-        fit = require_fit(fit, "profile").profile([parameter], alpha=alpha / 5)
-    check_choice("parameter", parameter, list(fit["parameter"].unique()))
-    points = fit[fit["parameter"] == parameter].drop_duplicates("value").sort_values("value")
+    table = result
+    if not (isinstance(table, pd.DataFrame) and "signed_root" in table):
+        fit = require_fit(result, "profile")
+        table = fit.profile([parameter], alpha=alpha, threads=threads, progress=progress)
+    elif threads is not None or progress is not None:
+        raise ModelError("threads= and progress= do not apply to a profile that is already made.")
+    check_choice("parameter", parameter, list(table["parameter"].unique()))
+    points = table[table["parameter"] == parameter].drop_duplicates("value").sort_values("value")
     if len(points) < 2:
         raise ModelError(f"{parameter!r} has no profile to draw.")
     values = points["value"].to_numpy()
@@ -129,7 +144,7 @@ def profile(fit: Any, parameter: str, *, alpha: float = 0.05, ax: Any = None) ->
 
 
 def sensitivity(
-    adjusted: Any,
+    result: Any,
     *,
     terms: str | Sequence[str] | None = None,
     variances: Any = None,
@@ -142,7 +157,7 @@ def sensitivity(
 
     Parameters
     ----------
-    adjusted : result of `adjust_se`
+    result : result of `adjust_se`
     terms : str or list of str, optional
         The coefficients to show; by default all but intercepts.
     variances : array_like, optional
@@ -155,12 +170,12 @@ def sensitivity(
     -------
     matplotlib.axes.Axes
     """
-    if not hasattr(adjusted, "sensitivity"):
+    if not hasattr(result, "sensitivity"):
         raise ModelError("The sensitivity plot takes a result of sg.adjust_se.")
     if variances is None:
-        variances = np.linspace(0.0, adjusted.sensitivity().bse.columns.max(), 61)
-    found = adjusted.sensitivity(variances, alpha=alpha)
-    ratios = found.bse.div(adjusted.model_bse, axis=0).sort_index(axis=1)
+        variances = np.linspace(0.0, result.sensitivity().bse.columns.max(), 61)
+    found = result.sensitivity(variances, alpha=alpha)
+    ratios = found.bse.div(result.model_bse, axis=0).sort_index(axis=1)
     shown, grid = _chosen(list(ratios.index), terms), ratios.columns.to_numpy()
     ax, handles = get_axes(ax), []
     for number, name in enumerate(shown):
@@ -171,7 +186,7 @@ def sensitivity(
         ax.plot(points[points >= critical], curve[points >= critical], ":", color=colour)
         if grid[0] < critical < grid[-1]:
             ax.plot(critical, np.interp(critical, points, curve), "o", color=colour)
-    handles.append(ax.axvline(sum(adjusted._adjustment.variances), **GUIDE))
+    handles.append(ax.axvline(sum(result._adjustment.variances), **GUIDE))
     handles += ax.plot([], [], ":", color="black")
     labels = [*map(plain, shown), "variance in use", f"p above {alpha:g}"]
     ax.legend(handles, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)

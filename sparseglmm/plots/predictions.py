@@ -17,7 +17,7 @@ _CURVE_POINTS = 41
 
 
 def predicted(
-    fit: FitResult,
+    result: FitResult,
     variable: str,
     by: str | None = None,
     *,
@@ -26,18 +26,19 @@ def predicted(
     scale: str = "response",
     effects: str = "average",
     alpha: float = 0.05,
+    progress: bool | None = None,
     ax: Any = None,
 ) -> Any:
     """Marginal means along a predictor, with confidence limits.
 
     Parameters
     ----------
-    fit : FitResult
+    result : FitResult
     variable : str
         A data column. A number gets a curve over its range, and a factor gets points.
     by : str, optional
         A column with one curve for each level, or for each quartile of a number.
-    at, over, scale, effects : optional
+    at, over, scale, effects, progress : optional
         As in `FitResult.marginal_means`.
     alpha : float
         0.05 gives 95% limits.
@@ -47,7 +48,7 @@ def predicted(
     -------
     matplotlib.axes.Axes
     """
-    data = Covariates(require_fit(fit, "predicted"), "The plot of predictions")
+    data = Covariates(require_fit(result, "predicted"), "The plot of predictions")
     split = [*data.check("by", [] if by is None else [by]), *data.check("variable", [variable])]
     if by == variable:
         raise ModelError("by= must name another column than the one on the axis.")
@@ -58,8 +59,10 @@ def predicted(
     if by is not None and data.levels(by) is None:
         settings[by] = np.quantile(data.frame[by], [0.25, 0.5, 0.75], method="nearest")
     at = {**settings, **at} if isinstance(at, Mapping) else settings if at is None else at
-    means = fit.marginal_means(split, at=at, over=over, scale=scale, effects=effects)
-    table, cells = _inside_range(fit, means.tidy(alpha), scale), means._cells
+    means = result.marginal_means(
+        split, at=at, over=over, scale=scale, effects=effects, progress=progress
+    )
+    table, cells = _inside_range(result, means.tidy(alpha), scale), means._cells
 
     ax, handles, labels = get_axes(ax), [], []
     others = [name for name in cells.columns if name != variable]
@@ -81,21 +84,22 @@ def predicted(
         labels.append(plain(", ".join(filter(None, [key[0].removesuffix(":"), *held]))))
     if len(curves) > 1:
         ax.legend(handles, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    what = "Probability" if _is_probability(fit) else "Mean"
+    what = "Probability" if _is_probability(result) else "Mean"
     what = what if scale == "response" else "Linear predictor"
-    ax.set(xlabel=plain(variable), ylabel=f"{what} of {plain(fit._labels.response.name)}")
+    ax.set(xlabel=plain(variable), ylabel=f"{what} of {plain(result._labels.response.name)}")
     return ax
 
 
-def _is_probability(fit: FitResult) -> bool:
-    return fit.family.response_kind in ("binomial", "ordered", "nominal")
+def _is_probability(result: FitResult) -> bool:
+    return result.family.response_kind in ("binomial", "ordered", "nominal")
 
 
-def _inside_range(fit: FitResult, table: pd.DataFrame, scale: str) -> Array:
+def _inside_range(result: FitResult, table: pd.DataFrame, scale: str) -> Array:
     """The estimates and their limits, moved to a scale on which they cannot leave the range."""
     middle, high = table["estimate"].to_numpy(), table["conf_high"].to_numpy()
-    name = "logit" if _is_probability(fit) else "log"
-    link = get_link("identity" if scale == "link" or fit.family.response_kind == "real" else name)
+    name = "logit" if _is_probability(result) else "log"
+    is_unbounded = scale == "link" or result.family.response_kind == "real"
+    link = get_link("identity" if is_unbounded else name)
     with np.errstate(all="ignore"):
         centre = link(middle)
         margin = (high - middle) / link.inverse_slope(centre)

@@ -89,11 +89,11 @@ class AfterFit(Coefficients):
         self,
         parameters: str | Sequence[str] = "all",
         *,
-        alpha: float = 0.01,
+        alpha: float = 0.05,
         threads: int | None = None,
         progress: bool | None = None,
     ) -> pd.DataFrame:
-        """Points of the profile likelihood, out to the 1 - `alpha` limits.
+        """Points of the profile likelihood, out to a little beyond the 1 - `alpha` limits.
 
         The arguments are those of `conf_int`.
 
@@ -105,7 +105,7 @@ class AfterFit(Coefficients):
         """
         with computing(threads):
             chosen = intervals.select(self._fit, parameters)
-            return intervals.profile(self._fit, chosen, check_alpha(alpha), progress)
+            return intervals.profile(self._fit, chosen, check_alpha(alpha) / 5, progress)
 
     def bootstrap(
         self,
@@ -185,6 +185,7 @@ class AfterFit(Coefficients):
         effects: str = "conditional",
         offset: Any = None,
         Z: Any = None,
+        progress: bool | None = None,
     ) -> pd.DataFrame:
         """As `predict`, with standard errors and 1 - `alpha` confidence limits for the mean.
 
@@ -197,16 +198,16 @@ class AfterFit(Coefficients):
             With ``estimate``, ``std_error``, ``conf_low`` and ``conf_high``, each of which has a
             column per category or logit where there are several.
         """
-        with computing(), progress_bar(None, "predictions"):
+        with computing(), progress_bar(progress, "predictions"):
             return prediction.predict_interval(self._fit, data, alpha, scale, effects, offset, Z)
 
-    def simulate(self, n: int = 1, *, effects: str = "new", seed: Any = None) -> pd.DataFrame:
+    def simulate(self, draws: int = 1, *, effects: str = "new", seed: Any = None) -> pd.DataFrame:
         """Draw responses from the fitted model, for the fitted rows.
 
         Parameters
         ----------
-        n : int
-            The number of draws.
+        draws : int
+            The number of responses for each row.
         effects : {"new", "fitted"}
             Draw new random effects each time, or hold them at their conditional modes.
         seed : int or numpy.random.Generator, optional
@@ -219,7 +220,7 @@ class AfterFit(Coefficients):
             with `freq_weights` appears that many times, each with a draw of its own.
         """
         with computing():
-            return simulation.simulate(self._fit, n, effects, seed)
+            return simulation.simulate(self._fit, draws, effects, seed)
 
     # Margins
 
@@ -229,6 +230,7 @@ class AfterFit(Coefficients):
         *,
         scale: str = "response",
         effects: str = "average",
+        progress: bool | None = None,
     ) -> margins.Margins:
         """Average marginal effects, over the fitted rows with their weights and trials.
 
@@ -242,13 +244,15 @@ class AfterFit(Coefficients):
         scale : {"response", "link"}
         effects : {"average", "zero"}
             As in `predict`.
+        progress : bool, optional
+            As in `fit`.
 
         Returns
         -------
         Margins
             With `params`, `bse`, `pvalues`, `conf_int`, `tidy` and `wald_test`.
         """
-        with computing(), progress_bar(None, "margins"):
+        with computing(), progress_bar(progress, "margins"):
             return margins.marginal_effects(self._fit, variables, scale, effects)
 
     def marginal_means(
@@ -259,6 +263,7 @@ class AfterFit(Coefficients):
         over: str = "grid",
         scale: str = "response",
         effects: str = "average",
+        progress: bool | None = None,
     ) -> margins.MarginalMeans:
         """The mean prediction at each level of some predictors.
 
@@ -275,13 +280,15 @@ class AfterFit(Coefficients):
             The scale on which predictions are averaged and compared.
         effects : {"average", "zero"}
             As in `predict`.
+        progress : bool, optional
+            As in `fit`.
 
         Returns
         -------
         MarginalMeans
             With `params`, `bse`, `conf_int`, `tidy`, `wald_test` and `pairwise`.
         """
-        with computing(), progress_bar(None, "margins"):
+        with computing(), progress_bar(progress, "margins"):
             return margins.marginal_means(self._fit, by, at, over, scale, effects)
 
     # Shares of variance

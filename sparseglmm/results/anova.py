@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from sparseglmm.results.hypothesis import TestResult
-from sparseglmm.results.summary import Summary
+from sparseglmm.results.summary import Printed, Summary
 
 _HEADINGS = {
     "n_parameters": "Parameters",
@@ -61,7 +61,7 @@ class Comparison(TestResult):
         return [("Each fit against the one above", _printed(self._all, self._statistic_name))]
 
 
-class TermTests:
+class TermTests(Printed):
     """A test of each fixed term. `statistic`, `df` and `pvalue` are Series by term."""
 
     def __init__(
@@ -94,9 +94,3 @@ class TermTests:
         heading = "Each term after all others that do not contain it (type II)"
         tables = [(heading, _printed(self._all, self._statistic_name))]
         return Summary(self._title, tables=tables, notes=self._notes)
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()

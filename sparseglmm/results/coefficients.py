@@ -13,10 +13,10 @@ from sparseglmm.errors import ModelError
 from sparseglmm.inference.linear import Linear
 from sparseglmm.inference.wald import critical_values, two_sided_pvalues
 from sparseglmm.results.hypothesis import TestResult
-from sparseglmm.results.summary import Summary
+from sparseglmm.results.summary import Printed, Summary
 
 
-class Coefficients:
+class Coefficients(Printed):
     """Estimates with Wald inference. It cannot be changed, and every accessor returns a copy."""
 
     def __init__(
@@ -29,11 +29,6 @@ class Coefficients:
     ) -> None:
         self._names, self._values, self._covariance = pd.Index(names), values, covariance
         self._df, self._title = df, title
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if not name.startswith("_"):
-            raise AttributeError(f"A result cannot be changed, so '{name}' cannot be set.")
-        super().__setattr__(name, value)
 
     def _series(self, values: Array, name: str) -> pd.Series:
         return pd.Series(values, index=self._names.copy(), name=name, copy=True)
@@ -164,11 +159,10 @@ class Coefficients:
         """A report to print, with 1 - `alpha` confidence limits."""
         return Summary(self._title, tables=[("Estimates", self._table(alpha))])
 
-    def __repr__(self) -> str:
-        return self.summary().as_text()
 
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
+def listed(values: Any) -> list[Any]:
+    """An argument that holds one value or several, as a list."""
+    return list(values) if pd.api.types.is_list_like(values) else [values]
 
 
 def named_results(results: Any) -> dict[str, Coefficients]:

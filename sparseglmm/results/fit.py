@@ -13,12 +13,15 @@ from sparseglmm.errors import ModelError, SparseGLMMWarning, warn
 from sparseglmm.estimators.estimate import Estimate, Settings
 from sparseglmm.estimators.model import Model
 from sparseglmm.estimators.refit import Refitter, reported_parameters
-from sparseglmm.families.base import Family, Observations, Predictors
+from sparseglmm.families.base import Family
 from sparseglmm.results import effects, parameters, report, residuals
 from sparseglmm.results.after_fit import AfterFit
 from sparseglmm.results.coefficients import Coefficients
 from sparseglmm.results.labels import Labels
 from sparseglmm.results.summary import Summary
+
+#: A log or logit below this, on its way to minus infinity, has as good as arrived.
+_VANISHED = -8.0
 
 
 class FitResult(AfterFit):
@@ -147,9 +150,15 @@ class FitResult(AfterFit):
     def submodels(self) -> dict[str, Coefficients]:
         """The coefficients of "thresholds", "nominal", "dispersion" and "zero_inflation".
 
-        Each has `params`, `bse`, `conf_int` and `tidy`, on its link scale.
+        Each has `params`, `bse`, `conf_int` and `tidy`, on its link scale. Where a dispersion or
+        zero inflation has vanished in every row, its intercept is -inf and its slopes are NaN.
         """
-        return parameters.submodels(self)
+        found = parameters.submodels(self)
+        for name, design in zip(self.family.auxiliary_names, self._model.auxiliary.designs):
+            if name in found and name != "nominal" and np.isinf(found[name]._values).all():
+                if design.predictor(self._x[self._model.layout.alpha]).max() < _VANISHED:
+                    found[name] = _without_slopes(found[name])
+        return found
 
     @property
     def cov_re(self) -> dict[str, pd.DataFrame]:
@@ -240,12 +249,6 @@ class FitResult(AfterFit):
         alpha = self._x[self._model.layout.alpha]
         return self._estimate.eta, self._model.auxiliary.predictors(alpha)
 
-    def _draw_response(
-        self, obs: Observations, eta: Array, auxiliary: Predictors, rng: np.random.Generator
-    ) -> Array:
-        """One random response, coded as `obs.y` is."""
-        return self.family.simulate(obs, eta, auxiliary, rng)
-
     def _refitter(self, model: Model) -> Refitter:
         """What refits `model`, which is this fit's with any `freq_weights` written out."""
         return Refitter(model, self._settings, self._estimate)
@@ -256,3 +259,12 @@ class FitResult(AfterFit):
     @property
     def _separation_note(self) -> str | None:
         return report.separation_note(self)
+
+
+def _without_slopes(vanished: Coefficients) -> Coefficients:
+    """The signs of the slopes only record the path that the search took."""
+    names = list(vanished._names)
+    if "Intercept" not in names:
+        return vanished
+    values = np.where(vanished._names == "Intercept", -np.inf, np.nan)
+    return Coefficients(names, values, vanished._covariance, vanished._df, vanished._title)

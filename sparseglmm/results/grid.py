@@ -13,6 +13,7 @@ from sparseglmm._types import Array
 from sparseglmm.design.factors import code_labels
 from sparseglmm.design.frames import clean, frame_column
 from sparseglmm.errors import ModelError
+from sparseglmm.results.coefficients import listed
 from sparseglmm.results.rows import Rows, new_rows
 from sparseglmm.results.support import population_weights, require_formula
 
@@ -26,6 +27,13 @@ class Covariates:
     def __init__(self, fit: "FitResult", what: str) -> None:
         design = require_formula(fit, what)
         spec, self._fit = design.spec, fit
+        expressions = [own.expression for own in spec.predictors]
+        for expression in expressions + [own.expression for own in spec.offsets]:
+            if expression.reads_other_rows(design.frame):
+                raise ModelError(
+                    f"{what} changes the data, and '{expression.label}' would change with them. "
+                    "Use center() or scale(), which remember the fitted values, or a new column."
+                )
         self.weights = population_weights(fit)
         self.weights = self.weights / self.weights.sum()
         columns = [*spec.predictor_columns, *filter(None, [spec.offset_column])]
@@ -51,14 +59,15 @@ class Covariates:
 
     def check(self, argument: str, names: Any) -> list[str]:
         """One name or several as a list, if the model uses them all."""
-        names, known = (
-            list(names) if pd.api.types.is_list_like(names) else [names],
-            list(self.frame),
-        )
+        names, known = listed(names), list(self.frame)
         for name in names:
             if name not in known:
                 close = get_close_matches(str(name), known, n=1)
-                hint = f"Did you mean {close[0]!r}?" if close else f"They are: {', '.join(known)}."
+                hint = (
+                    f"Did you mean {close[0]!r}?"
+                    if close
+                    else f"They are: {', '.join(known) or 'none'}."
+                )
                 raise ModelError(
                     f"{argument} names {name!r}, which is not a data column among the "
                     f"predictors. {hint}"

@@ -1,14 +1,13 @@
 """The result of a hypothesis test."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import pandas as pd
 
-from sparseglmm.results.summary import Summary, format_number, format_pvalue
+from sparseglmm.results.summary import Printed, Summary, format_number, format_pvalue
 
 
-class TestResult:
+class TestResult(Printed):
     """A statistic with its degrees of freedom and p-value. It cannot be changed.
 
     A subclass keeps its own state in private attributes, and extends `_facts` or `_tables`.
@@ -30,11 +29,6 @@ class TestResult:
         self._statistic, self._pvalue = float(statistic), float(pvalue)
         self._df, self._df_denominator = _plain_count(df), _plain_count(df_denominator)
         self._title, self._statistic_name, self._notes = title, statistic_name, tuple(notes)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if not name.startswith("_"):
-            raise AttributeError(f"A result cannot be changed, so '{name}' cannot be set.")
-        super().__setattr__(name, value)
 
     @property
     def statistic(self) -> float:
@@ -79,12 +73,6 @@ class TestResult:
     def summary(self) -> Summary:
         """A report to print."""
         return Summary(self._title, self._facts(), self._tables(), self._notes)
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
 
 
 def _plain_count(df: float | None) -> float | None:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from sparseglmm._checks import check_count
+from sparseglmm._checks import check_alpha, check_count
 from sparseglmm._progress import progress_bar
 from sparseglmm._types import Array
 from sparseglmm.covariance.structures import Unstructured
@@ -19,11 +19,18 @@ from sparseglmm.errors import (
     BoundaryWarning,
     ConvergenceWarning,
     ModelError,
+    SeparationWarning,
     SparseGLMMError,
     warn,
 )
 from sparseglmm.estimators import methods
-from sparseglmm.estimators.refit import map_refits, objective_maker, replicate, reported_parameters
+from sparseglmm.estimators.refit import (
+    Refit,
+    map_refits,
+    objective_maker,
+    replicate,
+    reported_parameters,
+)
 from sparseglmm.families.links import get_link
 from sparseglmm.inference.delta import delta_variances, is_unbounded
 from sparseglmm.inference.profile import Profiler, Side
@@ -36,6 +43,7 @@ from sparseglmm.inference.quantities import (
 )
 from sparseglmm.inference.wald import critical_values
 from sparseglmm.results import parameters as fitted_parameters
+from sparseglmm.results.coefficients import listed
 from sparseglmm.results.effects import effect_names
 from sparseglmm.results.simulation import Simulator
 from sparseglmm.results.support import require_likelihood, require_model_based, separated_directions
@@ -61,9 +69,11 @@ def select(fit: "FitResult", parameters: str | Sequence[str]) -> Quantities:
         if not groups[parameters] and parameters != "coefficients":
             raise ModelError("This fit has no variance or dispersion with a standard error.")
         return dict(groups[parameters])
-    names: list[Any] = list(parameters) if pd.api.types.is_list_like(parameters) else [parameters]
+    names = listed(parameters)
+    if not names:
+        raise ModelError("parameters= names no parameter.")
     for name in names:
-        if name not in everything:
+        if not isinstance(name, str) or name not in everything:
             close = get_close_matches(str(name), [*everything, *groups], n=1)
             hint = f"Did you mean {close[0]!r}?" if close else f"It has {list(everything)[-20:]}."
             raise ModelError(f"The fit has no parameter {name!r}. {hint}")
@@ -72,8 +82,12 @@ def select(fit: "FitResult", parameters: str | Sequence[str]) -> Quantities:
 
 def variance_quantities(fit: "FitResult") -> Quantities:
     """The estimated variances and correlations, and a constant dispersion."""
-    dispersion = [pair for pair in _extra_parameters(fit) if pair[0] == "dispersion"]
+    dispersion = [pair for pair in _extra_parameters(fit) if pair[0] == _dispersion_name(fit)]
     return dict([*_variances(fit), *dispersion])
+
+
+def _dispersion_name(fit: "FitResult") -> str:
+    return "dispersion (phi)" if "dispersion" in fit._names else "dispersion"
 
 
 def _extra_parameters(fit: "FitResult") -> Iterator[tuple[str, Quantity]]:
@@ -85,7 +99,7 @@ def _extra_parameters(fit: "FitResult") -> Iterator[tuple[str, Quantity]]:
     ]
     for (key, name), row in zip(fitted_parameters.auxiliary_entries(fit), model.auxiliary_map):
         if key == "dispersion" and key in shown and key in constant:
-            yield key, Coefficient(row, get_link(fit.family.dispersion_link))
+            yield _dispersion_name(fit), Coefficient(row, get_link(fit.family.dispersion_link))
         elif key in shown:
             yield f"{key}: {name}", Coefficient(row)
 
@@ -141,14 +155,13 @@ def wald_limits(
     fit: "FitResult", quantities: Quantities, alpha: float, known: pd.DataFrame
 ) -> pd.DataFrame:
     """Symmetric limits on the log or Fisher scale, beside the `known` ones of coefficients."""
-    df = float(np.min(fit._estimate.df)) if "covariance_kind" in fit._estimate.extras else math.inf
     limits, undefined = [], []
     for name, quantity in quantities.items():
         if name in known.index:
             limits.append(known.loc[name].to_numpy())
             continue
         value, error = _value_and_error(fit, quantity)
-        margin = float(critical_values(alpha, df)) * error
+        margin = float(critical_values(alpha, np.min(fit._estimate.df))) * error
         limits.append(quantity.reported(quantity.wald_limits(value, margin)))
         if np.isnan(limits[-1]).any():
             undefined.append(name)
@@ -165,7 +178,7 @@ def _profiles(
     fit: "FitResult", quantities: Quantities, alpha: float, trace: bool, progress: bool | None
 ) -> tuple[Array, dict[str, list[Side]]]:
     """The maximum-likelihood parameters, and both sides of each quantity's profile."""
-    what, advice = "A profile", 'Use method="wald" or method="bootstrap".'
+    what, advice = "A profile", "See the other methods of conf_int."
     require_model_based(fit, what)
     require_likelihood(fit, what, advice)
     if fit._model.terms and objective_maker(fit._settings) is None:
@@ -208,6 +221,8 @@ def profile(
     fit: "FitResult", quantities: Quantities, alpha: float, progress: bool | None
 ) -> pd.DataFrame:
     """See `FitResult.profile`."""
+    if not quantities:
+        raise ModelError("This fit has no coefficient to profile.")
     x, sides = _profiles(fit, quantities, alpha, True, progress)
     frames = []
     for name, quantity in quantities.items():
@@ -235,7 +250,7 @@ def bootstrap(
         except SparseGLMMError:
             return None
         x = reported_parameters(fit._model, refit)
-        return None if refit.failure else [own(x)[0] for own in quantities.values()]
+        return None if refit.failure else [_value(own, x, refit) for own in quantities.values()]
 
     with progress_bar(progress, "bootstrap", draws):
         outputs = replicate(one, draws, seed, simulator.model)
@@ -253,6 +268,25 @@ def bootstrap(
     return pd.DataFrame(reported, index=pd.Index(list(kept), name="draw"))
 
 
+def _value(quantity: Quantity, x: Array, refit: Refit) -> float:
+    value, slope = quantity(x)
+    return math.copysign(math.inf, value) if is_unbounded(slope, refit.unbounded) else value
+
+
+def check_draws(draws: int, alpha: float) -> None:
+    """Raise unless so many draws have quantiles at alpha / 2 and 1 - alpha / 2."""
+    least = math.ceil(2 / check_alpha(alpha) - 1 - 1e-9)
+    if check_count("draws", draws) < least:
+        raise ModelError(f"Limits at alpha={alpha:g} need at least {least:,} draws, not {draws:,}.")
+
+
+def _percentiles(values: Array, levels: list[float]) -> Array:
+    """The (n + 1) p-th smallest values, which are infinite if either neighbour is."""
+    largest = 1e300
+    found = np.quantile(np.clip(values, -largest, largest), levels, method="weibull")
+    return np.where(np.abs(found) > 1e-10 * largest, np.copysign(np.inf, found), found)
+
+
 def bootstrap_limits(
     fit: "FitResult",
     quantities: Quantities,
@@ -262,13 +296,16 @@ def bootstrap_limits(
     progress: bool | None,
 ) -> pd.DataFrame:
     """Percentile limits; none for an infinite estimate, whose draws are all separated too."""
-    least = math.ceil(2 / alpha - 1 - 1e-9)
-    if check_count("draws", draws) < least:
-        raise ModelError(f"Limits at alpha={alpha:g} need at least {least:,} draws, not {draws:,}.")
+    check_draws(draws, alpha)
     table = bootstrap(fit, quantities, draws, seed, progress)
     limits = np.full((len(quantities), 2), np.nan)
     for row, (name, quantity) in zip(limits, quantities.items()):
         values = table[name].dropna()
         if len(values) and not is_unbounded(quantity(fit._x)[1], separated_directions(fit)):
-            row[:] = np.quantile(values, [alpha / 2, 1 - alpha / 2], method="weibull")
+            row[:] = _percentiles(values.to_numpy(), [alpha / 2, 1 - alpha / 2])
+    if undefined := [name for name, row in zip(quantities, limits) if np.isnan(row).any()]:
+        warn(
+            f'No bootstrap interval exists for {", ".join(undefined)}. Try method="profile".',
+            SeparationWarning if len(separated_directions(fit)) else BoundaryWarning,
+        )
     return limits_frame(list(quantities), limits)

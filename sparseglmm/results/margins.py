@@ -14,10 +14,10 @@ from sparseglmm.errors import ModelError, SeparationWarning, warn
 from sparseglmm.inference.delta import delta_covariance, is_unbounded, jacobian
 from sparseglmm.inference.linear import Linear
 from sparseglmm.inference.wald import critical_values
-from sparseglmm.results.coefficients import Coefficients
+from sparseglmm.results.coefficients import Coefficients, listed
 from sparseglmm.results.grid import Covariates, show_value
-from sparseglmm.results.prediction import Predictor
-from sparseglmm.results.rows import Rows
+from sparseglmm.results.prediction import Predictor, warn_of_range
+from sparseglmm.results.rows import Rows, has_nominal_effects
 from sparseglmm.results.summary import Summary
 from sparseglmm.results.support import separated_directions
 
@@ -67,7 +67,9 @@ class MarginalMeans(Margins):
     def _table(self, alpha: float) -> pd.DataFrame:
         return super()._table(alpha).iloc[:, [0, 1, 4, 5]]
 
-    def pairwise(self, *, within: str | Sequence[str] = (), adjust: str = "tukey") -> "Contrasts":
+    def pairwise(
+        self, *, within: str | Sequence[str] | None = None, adjust: str = "tukey"
+    ) -> "Contrasts":
         """The difference of every pair of means; for categories, within each category.
 
         Parameters
@@ -78,8 +80,8 @@ class MarginalMeans(Margins):
             For the p-values and limits of each set of means that are compared.
         """
         check_choice("adjust", adjust, ("tukey", "bonferroni", "none"))
-        within = [within] if isinstance(within, str) else list(within)
-        if unknown := [name for name in within if name not in self._cells.columns[1:]]:
+        within = [] if within is None else listed(within)
+        if unknown := [name for name in within if name not in list(self._cells)[1:]]:
             raise ModelError(f"within names {unknown[0]!r}, which the means are not split by.")
         keys = self._cells[[self._cells.columns[0], *within]].itertuples(index=False, name=None)
         sets: dict[Any, list[int]] = {}
@@ -141,6 +143,10 @@ class _Averages:
                 f"The likelihood of the {fit.family.name} family leaves out the baseline risk, so "
                 'there is no mean response to average. Use scale="link".'
             )
+        if scale == "link" and has_nominal_effects(fit):
+            raise ModelError(
+                'With nominal=, each threshold has a predictor of its own. Use scale="response".'
+            )
         if len(separated_directions(fit)):
             warn(
                 "Some coefficients are infinite (separation). Margins that involve their rows "
@@ -165,6 +171,8 @@ class _Averages:
             return np.atleast_1d(weights @ (predict(x) - (subtract(x) if subtract else 0.0)))
 
         slopes = jacobian(total, fit._x, fit._estimate, fit._model.layout)
+        if self._scale == "response":
+            warn_of_range(fit, predict(fit._x))
         return np.column_stack([total(fit._x), slopes])
 
     def stack(self, named: Mapping[str, Array]) -> tuple[list[str], Array, Array]:
@@ -188,6 +196,11 @@ def marginal_effects(fit: "FitResult", variables: Any, scale: str, effects: str)
         first, *others = (average(data.weights, data.observed({name: own})) for own in levels)
         for level, mean in zip(levels[1:], others):
             found[f"{name}[{show_value(level)} - {show_value(levels[0])}]"] = mean - first
+    # A predictor of the dispersion alone, say, moves no mean and so has nothing to test.
+    idle = [name for name, own in found.items() if not own.any()]
+    if idle and variables is not None:
+        raise ModelError(f"In this model, {idle[0]} has no effect on the {scale} scale.")
+    found = {name: own for name, own in found.items() if name not in idle}
     if not found:
         raise ModelError("The model has no predictor whose marginal effect could be given.")
     return Margins(fit, *average.stack(found), "Average marginal effects", average.note + ".")
@@ -253,7 +266,7 @@ def _settings(
     given = {}
     for name, value in (at or {}).items():
         data.check("at", name)
-        given[name] = list(dict.fromkeys(value)) if pd.api.types.is_list_like(value) else [value]
+        given[name] = list(dict.fromkeys(listed(value)))
         if not given[name]:
             raise ModelError(f"at gives no value for {name!r}.")
     shown = {}

@@ -24,9 +24,10 @@ def new_sets(fit: "FitResult", new: NewDesign) -> Observations:
     assert fit.formula is not None
     rows = new.frame.iloc[new.rows]
     try:
-        if not parse_formula(fit.formula).response[0].columns(rows):
-            return Observations(y, sets=sets)
+        columns = list(parse_formula(fit.formula).response[0].columns(rows))
     except FormulaError:  # the response is not among the columns
+        columns = []
+    if not (columns and len(rows)) or rows[columns].isna().any(axis=None):
         return Observations(y, sets=sets)
     design = build_design(f"{fit.formula.split('~', 1)[0]} ~ 1", rows)
     if not design.n_dropped:

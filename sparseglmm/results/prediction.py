@@ -7,7 +7,7 @@ import pandas as pd
 
 from sparseglmm._checks import check_alpha, check_choice
 from sparseglmm._types import Array
-from sparseglmm.errors import ModelError
+from sparseglmm.errors import DataWarning, ModelError, SeparationWarning, warn
 from sparseglmm.families.links import Link, get_link
 from sparseglmm.inference.averaging import NormalAverage, symmetric_roots
 from sparseglmm.inference.conditional import Conditional
@@ -66,7 +66,24 @@ def predict(
     rows = _read_rows(fit, data, scale, effects, offset, Z)
     predictor = Predictor(fit, rows, scale, effects)
     random = rows.random_predictor(fit._estimate.effects) if effects == "conditional" else 0.0
-    return label_rows(rows, predictor(fit._x, random), predictor.columns)
+    values = predictor(fit._x, random)
+    if data is not None and scale == "response":
+        warn_of_range(fit, values)
+    return label_rows(rows, values, predictor.columns)
+
+
+def warn_of_range(fit: "FitResult", means: Array) -> None:
+    """Warn of means that the response cannot have, which some models give beyond their data."""
+    kind = fit.family.response_kind
+    if kind == "ordered":
+        is_outside, what = np.isnan(means).any(axis=1), "nominal= makes the thresholds cross"
+    elif kind in ("binomial", "count", "positive"):
+        is_outside = ~(means >= 0) | ((means > 1) & (kind == "binomial"))
+        what = f"the {fit.family.link.name} link takes the mean out of its range"
+    else:
+        return
+    if is_outside.any():
+        warn(f"In {is_outside.sum():,} rows {what}, so the model does not hold there.", DataWarning)
 
 
 def predict_interval(
@@ -78,6 +95,8 @@ def predict_interval(
     predictor, on_link = Predictor(fit, rows, scale, effects), Predictor(fit, rows, "link", effects)
     random = _RandomPart(fit, rows, effects)
     values, eta = predictor(fit._x, random.value), on_link(fit._x, random.value)
+    if data is not None and scale == "response":
+        warn_of_range(fit, values)
     link = get_link("identity") if scale == "link" else fit.family.link
     if scale == "response" and (values.ndim > 1 or fit.family.response_kind == "binary"):
         link = get_link("logit")
@@ -97,8 +116,15 @@ def predict_interval(
     }
     if len(separated_directions(fit)):
         moves = is_unbounded(jacobian(on_link, *_at(fit)), fit._estimate.unbounded)
+        moves = np.asarray(moves.any(axis=tuple(range(1, moves.ndim))))
         for column in columns.values():
-            column[moves.reshape(len(moves), -1).any(axis=1)] = np.nan
+            column[moves] = np.nan
+        if moves.any():
+            warn(
+                f"{moves.sum():,} rows depend on an infinite coefficient (separation), so they "
+                "have no standard error or limits.",
+                SeparationWarning,
+            )
     labelled = {
         name: label_rows(rows, column, predictor.columns)
         for name, column in {"estimate": values, **columns}.items()

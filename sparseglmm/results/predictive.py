@@ -15,7 +15,6 @@ from sparseglmm.estimators.refit import generators, replicate
 from sparseglmm.families.base import Predictors
 from sparseglmm.results.fit import FitResult
 from sparseglmm.results.simulation import Simulator
-from sparseglmm.results.support import refuse_survey
 
 #: A function of a model, its eta and auxiliary predictors, and a random generator.
 Statistic = Callable[[Model, Array, Predictors, np.random.Generator], Array]
@@ -29,7 +28,6 @@ def observed_and_simulated(
     Each draw has new random effects. Rows with `freq_weights` are written out.
     """
     check_count("draws", draws)
-    refuse_survey(fit, "Simulating from the model")
     simulator = Simulator(fit)
     model, eta = simulator.model, fit._estimate.eta
     if simulator.rows is not None:

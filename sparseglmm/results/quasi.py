@@ -9,8 +9,6 @@ import pandas as pd
 from sparseglmm._threads import computing
 from sparseglmm.errors import ModelError
 from sparseglmm.estimators import quasi
-from sparseglmm.estimators.model import Model
-from sparseglmm.estimators.refit import Refitter
 from sparseglmm.families.links import get_link
 from sparseglmm.families.quasi import Quasi
 from sparseglmm.results import parameters
@@ -63,29 +61,22 @@ class QuasiResult(FitResult):
         deviance = f"{self.scaled_deviance:,.3f} on {self.df_resid:,} degrees of freedom"
         return [("Variance", _variance_formula(self.family)), ("Scaled deviance", deviance)]
 
-    def _refitter(self, model: Model) -> Refitter:
-        return quasi.QuasiRefitter(model, self._settings)
 
-    def _analysis_of_deviance(
-        self, larger: "QuasiResult", maximal: "QuasiResult | None" = None
-    ) -> tuple[float, int, int | None, str]:
-        """Test this model within a larger one, with both at the dispersion of `maximal`.
+def analysis_of_deviance(
+    small: QuasiResult, large: QuasiResult, maximal: QuasiResult
+) -> tuple[float, int, int | None, str]:
+    """Test one model within another, with both at the dispersion of `maximal`.
 
-        That is by default the larger one. Returns the statistic, its degrees of freedom (two for
-        F), and its name.
-        """
-        maximal = larger if maximal is None else maximal
-        if not self.family.form == larger.family.form == maximal.family.form:
-            raise ModelError("An analysis of deviance needs quasi fits with the same variance=.")
-        phi, df = (
-            maximal.family.phi(maximal._predictors[1]),
-            len(larger._values) - len(self._values),
-        )
-        own, other = (quasi.scaled_deviance_at(f._model, f._settings, phi) for f in (self, larger))
-        change = max(own - other, 0.0)
-        if maximal.family.held is not None:
-            return change, df, None, "Scaled deviance"
-        return change / df, df, maximal.df_resid, "F"
+    Returns the statistic, its degrees of freedom (two for F), and its name.
+    """
+    if not small.family.form == large.family.form == maximal.family.form:
+        raise ModelError("An analysis of deviance needs quasi fits with the same variance=.")
+    phi, df = maximal.family.phi(maximal._predictors[1]), len(large._values) - len(small._values)
+    own, other = (quasi.scaled_deviance_at(f._model, f._settings, phi) for f in (small, large))
+    change = max(own - other, 0.0)
+    if maximal.family.held is not None:
+        return change, df, None, "Scaled deviance"
+    return change / df, df, maximal.df_resid, "F"
 
 
 def _variance_formula(family: Quasi) -> str:

@@ -87,6 +87,12 @@ def population_covariance(term: RandomTerm, theta: Array) -> Array:
     return G * term.precision.variances[term.Z.indices].mean()
 
 
+def has_nominal_effects(fit: "FitResult") -> bool:
+    """Whether some effects of an ordinal model lie in its thresholds, and not in X beta."""
+    designs = fit._model.auxiliary.designs
+    return fit.family.auxiliary_is_location and any(own.matrix is not None for own in designs)
+
+
 def fitted_rows(fit: "FitResult") -> Rows:
     """The rows that the model was fitted to."""
     model, design = fit._model, fit._labels.design

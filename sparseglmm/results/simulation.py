@@ -8,12 +8,11 @@ import pandas as pd
 
 from sparseglmm._checks import check_choice, check_count
 from sparseglmm._memory import require_memory
-from sparseglmm._types import Array
 from sparseglmm.errors import ModelError
 from sparseglmm.estimators.refit import generators
 from sparseglmm.estimators.simulation import RandomPredictor, fixed_predictor, repeat_rows
 from sparseglmm.families.base import Observations
-from sparseglmm.results.support import is_survey, require_normal_effects
+from sparseglmm.results.support import refuse_survey, require_normal_effects
 
 if TYPE_CHECKING:
     from sparseglmm.results.fit import FitResult
@@ -28,10 +27,10 @@ class Simulator:
     def __init__(self, fit: "FitResult", effects: str = "new") -> None:
         is_new = check_choice("effects", effects, ("new", "fitted")) == "new"
         _require_distribution(fit)
-        self._fit, self.model, self.rows = fit, fit._model, None
+        self.model, self.rows = fit._model, None
         self._random = None
         self._eta = fit._estimate.eta
-        counts = _frequencies(fit)
+        counts = fit._model.observations.weights
         if counts is not None and (counts != 1).any():
             self.model, self.rows = repeat_rows(fit._model, counts)
         if is_new and self.model.terms:
@@ -47,7 +46,7 @@ class Simulator:
         eta = self._eta if self._random is None else self._eta + self._random.draw(rng)
         obs = self.model.observations
         try:
-            return replace(obs, y=self._fit._draw_response(obs, eta, self._auxiliary, rng))
+            return replace(obs, y=self.model.family.simulate(obs, eta, self._auxiliary, rng))
         except ValueError as error:
             if isinstance(error, ModelError) or self._random is None:
                 raise
@@ -59,6 +58,7 @@ class Simulator:
 
 def _require_distribution(fit: "FitResult") -> None:
     """Draws from the family alone would lack variation that these fits allow for."""
+    refuse_survey(fit, "Simulating from the model")
     if fit.method == "gee":
         raise ModelError(
             "A GEE fit gives no joint distribution of a cluster's responses to simulate from. "
@@ -72,31 +72,24 @@ def _require_distribution(fit: "FitResult") -> None:
         )
 
 
-def _frequencies(fit: "FitResult") -> Array | None:
-    if not is_survey(fit):
-        return fit._model.observations.weights
-    design = fit._labels.design
-    has_counts = design is not None and "freq_weights" in design.row_args
-    return design.numeric("freq_weights") if design is not None and has_counts else None
-
-
-def simulate(fit: "FitResult", n: int, effects: str, seed: Any) -> pd.DataFrame:
+def simulate(fit: "FitResult", draws: int, effects: str, seed: Any) -> pd.DataFrame:
     """See `FitResult.simulate`."""
-    check_count("n", n)
+    check_count("draws", draws)
     simulator = Simulator(fit, effects)
     size = simulator.model.observations.y.size
-    require_memory(16.0 * n * size, f"{n:,} simulated responses", "Draw them in batches.")
-    draws = np.stack([simulator.draw(rng).y for rng in generators(seed, n)], axis=1)
+    require_memory(16.0 * draws * size, f"{draws:,} simulated responses", "Draw them in batches.")
+    y = np.stack([simulator.draw(rng).y for rng in generators(seed, draws)], axis=1)
     index = fit._labels.index if simulator.rows is None else fit._labels.index[simulator.rows]
-    response, columns = fit._labels.response, pd.RangeIndex(n, name="draw")
-    if draws.ndim == 3 and not _is_one_label_per_row(fit):
+    response, columns = fit._labels.response, pd.RangeIndex(draws, name="draw")
+    if y.ndim == 3 and not _is_one_label_per_row(fit):
         columns = pd.MultiIndex.from_product([columns, response.categories or ()])
-        return pd.DataFrame(draws.reshape(len(index), -1).astype(np.int64), index, columns)
+        return pd.DataFrame(y.reshape(len(index), -1).astype(np.int64), index, columns)
+    # The draws of an underdispersed quasi fit are fractions, even where the response had labels.
+    if fit.family.response_kind in ("real", "positive") or not np.array_equal(y, np.rint(y)):
+        return pd.DataFrame(y, index, columns)
     if response.categories is None:
-        is_real = fit.family.response_kind in ("real", "positive")
-        is_whole = not is_real and np.array_equal(draws, np.rint(draws))
-        return pd.DataFrame(draws.astype(np.int64) if is_whole else draws, index, columns)
-    codes = draws.argmax(axis=2) if draws.ndim == 3 else draws.astype(np.int64)
+        return pd.DataFrame(y.astype(np.int64), index, columns)
+    codes = y.argmax(axis=2) if y.ndim == 3 else y.astype(np.int64)
     kind = pd.CategoricalDtype(list(response.categories), fit.family.response_kind == "ordered")
     labelled = {k: pd.Categorical.from_codes(codes[:, k], dtype=kind) for k in columns}
     return pd.DataFrame(labelled).set_axis(index).set_axis(columns, axis=1)

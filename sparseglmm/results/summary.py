@@ -65,6 +65,25 @@ class Summary:
     _repr_html_ = as_html
 
 
+class Printed:
+    """A result that shows as its summary, and that cannot be changed."""
+
+    def summary(self) -> Summary:
+        """A report to print."""
+        raise NotImplementedError
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not name.startswith("_"):
+            raise AttributeError(f"A result cannot be changed, so '{name}' cannot be set.")
+        super().__setattr__(name, value)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
 def format_number(value: Any) -> str:
     """About four significant digits; a dash for a missing number."""
     if isinstance(value, int | np.integer):

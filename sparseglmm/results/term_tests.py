@@ -14,6 +14,7 @@ from sparseglmm.estimators import methods
 from sparseglmm.estimators.refit import settled
 from sparseglmm.inference import linear
 from sparseglmm.inference.delta import is_unbounded
+from sparseglmm.inference.residuals import counted_rows
 from sparseglmm.linalg.whitening import whiten
 from sparseglmm.results.anova import TermTests
 from sparseglmm.results.support import covariance_kind, require_likelihood, require_model_based
@@ -74,8 +75,7 @@ def likelihood_ratio_tests(fit: "FitResult") -> TermTests:
     require_model_based(fit, what)
     require_likelihood(fit, what, 'Use test="wald".')
     model, settings = fit._model, replace(settled(fit._settings, fit._estimate), reml=False)
-    columns, obs = np.flatnonzero(fit._labels.fixed.kept), model.observations
-    used = np.all([np.ones(len(obs)), *(w for w in (obs.weights, obs.trials) if w is not None)], 0)
+    columns, used = np.flatnonzero(fit._labels.fixed.kept), counted_rows(model.observations)
 
     @cache
     def loglik(kept: tuple[int, ...]) -> float:

@@ -11,16 +11,15 @@ from scipy import special
 
 from sparseglmm._checks import check_alpha
 from sparseglmm._types import Array
-from sparseglmm.errors import ModelError
+from sparseglmm.errors import BoundaryWarning, ModelError, warn
 from sparseglmm.families.links import Link, get_link
 from sparseglmm.families.rows import RowFamily
 from sparseglmm.inference.delta import delta_variances, jacobian
 from sparseglmm.inference.wald import critical_values
 from sparseglmm.results.effects import groups
 from sparseglmm.results.parameters import per_predictor
-from sparseglmm.results.rows import fitted_rows, population_covariance
+from sparseglmm.results.rows import fitted_rows, has_nominal_effects, population_covariance
 from sparseglmm.results.support import (
-    covariance_kind,
     is_survey,
     population_weights,
     require_normal_effects,
@@ -118,7 +117,13 @@ def _with_limits(
     slopes = jacobian(function, fit._x, fit._estimate, fit._model.layout)
     errors = np.sqrt(delta_variances(slopes, fit._estimate.covariance))
     errors[(values == 0) | (errors == 0)] = np.nan
-    df = np.inf if covariance_kind(fit) == "model" else np.min(fit._estimate.df)
+    if undefined := [name for name, error in zip(names, errors) if np.isnan(error)]:
+        warn(
+            f"The variance of {', '.join(undefined)} is zero, held fixed or without a standard "
+            "error, so there are no limits.",
+            BoundaryWarning,
+        )
+    df = np.min(fit._estimate.df)
     margin = critical_values(check_alpha(alpha), df) * errors / link.inverse_slope(link(values))
     low, high = (link.inverse(link(values) + own) for own in (-margin, margin))
     columns = {"estimate": values, "std_error": errors, "conf_low": low, "conf_high": high}
@@ -164,6 +169,8 @@ def r_squared(fit: "FitResult") -> pd.Series | pd.DataFrame:
     """See `FitResult.r_squared`."""
     if len(separated_directions(fit)):
         raise ModelError("With infinite coefficients (separation), R-squared has no meaning.")
+    if has_nominal_effects(fit):
+        raise ModelError("With nominal=, there is no one latent response for R-squared to explain.")
     shares = _Shares(fit, "R-squared")
     fixed, random = shares.fixed(fit._x), shares.random(fit._x).sum(axis=0)
     total = fixed + random + shares.residual(fit._x)

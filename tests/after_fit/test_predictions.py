@@ -93,7 +93,8 @@ def test_separated_rows_have_no_interval(mixed_data):
     data = mixed_data.assign(rare=(mixed_data["binary"] == 1) & (mixed_data.index % 9 == 0))
     with pytest.warns(SeparationWarning):
         fit = sg.fit("binary ~ x + rare", data, "binomial")
-    assert (fit.predict_interval()["std_error"].isna() == data["rare"]).all()
+    with pytest.warns(SeparationWarning, match="no standard error"):
+        assert (fit.predict_interval()["std_error"].isna() == data["rare"]).all()
 
 
 @pytest.mark.parametrize("family", ["binomial", "negative_binomial", "ordinal", "multinomial"])

@@ -100,7 +100,7 @@ def test_diagnostics_that_do_not_exist(clustered):
         (lambda: seeds().residuals("pearson", seed=1), "applies only"),
         (lambda: sg.fit("y ~ x", graded(clustered), "ordinal").residuals("deviance"), "quantile"),
         (lambda: sg.plots.half_normal(seeds(), draws=19), "at least 39"),
-        (lambda: sg.plots.residuals(SEEDS), "takes a result"),
+        (lambda: sg.plots.residuals(SEEDS), "takes a fitted model"),
     ]:
         with pytest.raises(ModelError, match=message):
             call()

@@ -1,0 +1,110 @@
+"""Every method on every kind of result gives numbers, or a warning or an error of ours."""
+
+import inspect
+import pickle
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+
+import sparseglmm as sg
+from sparseglmm.errors import SparseGLMMError, SparseGLMMWarning
+
+figure = pytest.importorskip("matplotlib.figure")
+
+PLAIN, MIXED = " ~ x + arm", " ~ x + arm + (1 | g)"
+
+
+def fitted(formula, family="gaussian", function=sg.fit, **options):
+    return lambda data: function(formula, data, family, **options)
+
+
+def from_arrays(data):
+    Z = sparse.csr_array(np.eye(15)[data["g"]])
+    return sg.fit_arrays(data["count"].to_numpy(), np.ones((len(data), 1)), [Z], "poisson")
+
+
+KINDS = {
+    "satterthwaite": lambda data: sg.fit("real" + MIXED, data).satterthwaite(),
+    "weights": fitted("count" + PLAIN, "poisson", freq_weights="w", offset="x"),
+    "zero inflated": fitted("count" + MIXED, "negative_binomial", zero_inflation="~ 1"),
+    "nominal": fitted("grade ~ x + (1 | g)", "ordinal", nominal="~ arm"),
+    "multinomial": fitted("kind" + PLAIN, "multinomial"),
+    "matched": fitted("case ~ x + arm + strata(set)", "conditional_logit"),
+    "cox": fitted("Surv(positive, binary)" + MIXED, "cox"),
+    "ar1": fitted("count ~ x + (1 | g:t)", "poisson", covariance={"g:t": "ar1"}),
+    **{m: fitted("count" + MIXED, "poisson", method=m) for m in ("agq", "mql", "hglm", "npml")},
+    "mcmc": fitted("binary" + MIXED, "binomial", method="mcmc", draws=50, warmup=50, seed=1),
+    "arrays": from_arrays,
+    "robust quasi": lambda data: sg.robust_se(sg.quasi("count" + PLAIN, data, "poisson"), "g"),
+    "gee": lambda data: sg.gee("count" + PLAIN, data, "g", "poisson"),
+    "survey": fitted("binary" + PLAIN, "binomial", survey=sg.Survey(weights="w", psu="g")),
+    "adjusted": lambda data: sg.adjust_se(sg.fit("binary" + PLAIN, data, "binomial"), "g"),
+    "singular": fitted("I(t % 2)" + MIXED, "binomial"),
+    "separated": fitted("I(count * (arm != 'c'))" + MIXED, "poisson"),
+    "no coefficients": fitted("grade ~ (1 | g)", "ordinal"),
+}
+
+
+def outputs(result, data, ax):
+    new = data[:10].assign(g=[0] * 5 + [99] * 5)
+    return {
+        "summary": lambda: (str(result), sg.compare([result])),
+        "wald": lambda: result.conf_int(parameters="variances"),
+        "profile": lambda: result.conf_int(method="profile", parameters="x"),
+        "bootstrap": lambda: result.conf_int(0.5, method="bootstrap", draws=3, seed=1),
+        "simulate": lambda: result.simulate(draws=2, seed=1),
+        "new rows": lambda: result.predict_interval(new),
+        "no complete row": lambda: result.predict_interval(new.assign(x=np.nan)).shape,
+        "average": lambda: result.predict_interval(effects="average"),
+        "effects": lambda: result.marginal_effects(scale="link").tidy(),
+        "means": lambda: result.marginal_means("arm").pairwise(adjust="none").tidy(),
+        "icc": result.icc,
+        "r_squared": result.r_squared,
+        "residuals": lambda: result.residuals("quantile", seed=1),
+        "influence": lambda: result.cooks_distance,
+        "anova": lambda: sg.anova(result, test="lr").tidy(),
+        "overdispersion": lambda: sg.overdispersion_test(result, "lr").pvalue,
+        "forest": lambda: sg.plots.forest(result, ax=ax),
+        "caterpillar": lambda: sg.plots.caterpillar(result, ax=ax),
+        "effects_qq": lambda: sg.plots.effects_qq(result, ax=ax),
+        "predicted": lambda: sg.plots.predicted(result, "arm", ax=ax),
+        "half_normal": lambda: sg.plots.half_normal(result, draws=3, alpha=0.5, seed=1, ax=ax),
+        "residual plot": lambda: sg.plots.residuals(result, ax=ax),
+    }
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_an_answer_or_a_reason(mixed_data, kind):
+    data = mixed_data[:150].assign(t=np.arange(150) % 10).set_axis(np.arange(150)[::-1] // 2)
+    before, answered = data.copy(), []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SparseGLMMWarning)
+        result = pickle.loads(pickle.dumps(KINDS[kind](data)))
+    for name, output in outputs(result, data, figure.Figure().subplots()).items():
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", SparseGLMMWarning)
+            try:
+                value = output()
+            except SparseGLMMError:
+                continue
+        answered.append(name)
+        assert all(issubclass(own.category, SparseGLMMWarning) for own in caught), name
+        if isinstance(value, float | pd.Series | pd.DataFrame) and not caught:
+            assert not np.any(pd.isna(value)), name
+    assert len(answered) >= 7
+    pd.testing.assert_frame_equal(data, before)
+
+
+def test_shared_arguments_agree():
+    functions = [sg.anova, sg.compare, sg.overdispersion_test]
+    functions += [getattr(sg.plots, name) for name in sg.plots.__all__]
+    for function in functions:
+        assert next(iter(inspect.signature(function).parameters)) in ("result", "results")
+    methods = inspect.getmembers(sg.FitResult, inspect.isfunction)
+    defaults = {"alpha": 0.05, "seed": None, "threads": None, "progress": None}
+    for function in [*functions, *(own for name, own in methods if name[0] != "_")]:
+        for name, parameter in inspect.signature(function).parameters.items():
+            assert parameter.default == defaults.get(name, parameter.default), (function, name)
