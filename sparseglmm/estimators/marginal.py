@@ -77,7 +77,7 @@ class MarginalObjective(Objective):
     ) -> Optimum:
         """Search from x (by default the start), as `optimise.maximise` does."""
         x = self.start.x if x is None else x
-        first = self.first_evaluation(x, 1e-2 if inverse is None else 1e-6)
+        first = self.first_evaluation(x, 1e-2 if inverse is None else self.rough_decrement)
         return self.snap(maximise(self, first, max_iterations, inverse, measure=measure))
 
     def first_evaluation(self, x: Array, tolerance: float) -> Evaluation:

@@ -52,6 +52,8 @@ class Objective(ABC):
     sample_size: float = 1.0
     #: The leading block of `metric` that is the exact negative Hessian.
     n_exact: int = 0
+    #: The Newton decrement that ends a search in which no Hessian is measured.
+    rough_decrement: float = 1e-6
 
     @abstractmethod
     def evaluate(self, x: Array, tolerance: float) -> Evaluation | None:
@@ -104,7 +106,7 @@ def maximise(
 ) -> Optimum:
     """BFGS from the objective's metric (or from `inverse`), ended by one exact Newton step.
 
-    Without `measure`, the search ends within 0.001 standard errors by BFGS's own estimate, which
+    Without `measure`, the search ends at `objective.rough_decrement` by BFGS's own estimate, which
     is also the covariance that it returns.
     """
     current = start
@@ -115,10 +117,10 @@ def maximise(
     for iteration in range(max_iterations + 1):
         step = inverse @ current.gradient
         decrement = float(step @ current.gradient)
+        if not measure and decrement < objective.rough_decrement:
+            return Optimum(current.x + step, inverse, None, iteration)
         target = max(1e-12 * objective.sample_size, (10 * _resolution(current.x, inverse)) ** 2)
         target = min(target, 1e-4)
-        if not measure and decrement < 1e-6:
-            return Optimum(current.x + step, inverse, None, iteration)
         is_last = iteration == max_iterations
         measured = decrement < target or stalled or is_last or iteration >= next_measurement
         if measured:
@@ -141,8 +143,9 @@ def maximise(
 
         # A step that is likely to be the last is evaluated well enough to measure the Hessian at.
         is_precise = measure and decrement < 1e3 * target
-        precise = _precise_tolerance(objective, current.x, inverse)
-        tolerance = precise if is_precise else min(1e-5 * decrement, 1.0)
+        tolerance = min((1e-5 if measure else 10 * objective.rough_decrement) * decrement, 1.0)
+        if is_precise:
+            tolerance = _precise_tolerance(objective, current.x, inverse)
         trial, length = line_search(objective, current, step, tolerance)
         stalled = trial is None and measured
         if trial is None:
