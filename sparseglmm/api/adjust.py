@@ -1,6 +1,8 @@
 """`sg.adjust_se`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -22,6 +24,7 @@ from sparseglmm.inference.adjust_rows import CoxRows, ModelRows, WorkingRows
 from sparseglmm.linalg.dense import inverse_root
 from sparseglmm.results.adjust import AdjustedCoefficients, AdjustedFit, Adjustment
 from sparseglmm.results.fit import FitResult
+from sparseglmm.results.support import is_distributed
 
 
 def adjust_se(
@@ -81,25 +84,32 @@ def adjust_se(
         raise ModelError("A matrix X has no residuals to estimate a variance from: give variance=.")
     with computing():
         if isinstance(result, FitResult):
-            rows, source = rows_of_fit(result), _model_rows(result)
+            _check_plain(result)
             pinned = result._estimate.unbounded.reshape(-1, result.n_parameters)
+            if is_distributed(result):
+                remote = import_module("sparseglmm.distributed.adjust")
+                return remote.adjust_se(result, groups, variance, kind, slopes, pinned)
+            rows, source = rows_of_fit(result), _model_rows(result)
             return AdjustedFit(
                 result, _adjust(source, rows, groups, variance, kind, slopes, pinned)
             )
         fit = from_arrays(result, working_weights, params) if is_array else from_statsmodels(result)
         pinned = np.zeros((0, len(fit.names)))
-        adjustment = _adjust(fit.source, fit.rows, groups, variance, kind, slopes, pinned)
+        how = _adjust(fit.source, fit.rows, groups, variance, kind, slopes, pinned)
         transform = fit.source.whitening.transform
-        return AdjustedCoefficients(fit.names, fit.values, fit.df, transform, adjustment)
+        return AdjustedCoefficients(fit.names, fit.values, fit.df, transform, how)
 
 
-def _model_rows(fit: FitResult) -> ModelRows:
+def _check_plain(fit: FitResult) -> None:
     check_fit(fit, "adjust_se")
     if fit._model.terms:
         raise ModelError(
             "adjust_se is for a fit with no random term; this one already allows for its groups. "
             "For clustering above them, use sg.robust_se."
         )
+
+
+def _model_rows(fit: FitResult) -> ModelRows:
     kind = CoxRows if fit.family.response_kind == "survival" else ModelRows
     return kind(fit._model, fit._x)
 
@@ -114,11 +124,30 @@ def _adjust(
     pinned: Array,
 ) -> Adjustment:
     factors = read_groups(groups, rows)
-    names, dim = [factor.name for factor in factors], source.n_predictors
-    covariances = None if variance is None else _given_covariances(variance, names, dim)
-    totals = ClusterTotals(source, _terms(factors, {} if slopes is None else slopes, rows))
+    names = [factor.name for factor in factors]
+    covariances = given_covariances(variance, names, source.n_predictors)
+    totals = ClusterTotals(source, read_terms(factors, check_slopes(slopes, names), rows))
     if source.sets is not None or slopes:
-        _check_informative(totals, names)
+        squares = [float(np.mean(term.squares)) for term in totals.terms]
+        check_informative(totals, names, squares, has_sets=source.sets is not None)
+    return adjustment(totals, factors, covariances, kind, pinned, partial(_moment_sums, totals))
+
+
+def _moment_sums(totals: ClusterTotals, root: Array) -> adjust_variance.MomentSums:
+    typical = [float(own.mean()) for own in adjust_variance.level_sizes(totals)]
+    return adjust_variance.moment_sums(totals, root, typical)
+
+
+def adjustment(
+    totals: ClusterTotals,
+    factors: Sequence[Factor],
+    covariances: list[Array] | None,
+    kind: str,
+    pinned: Array,
+    moment_sums: Callable[[Array], adjust_variance.MomentSums],
+) -> Adjustment:
+    """Without `covariances`, they are estimated from the sums at a root of inv(R)."""
+    names = [factor.name for factor in factors]
     size = len(totals.information)
     information = totals.information + (pinned.T @ pinned)[:size, :size]
     return Adjustment(
@@ -126,8 +155,9 @@ def _adjust(
         information=information,
         kind=kind,
         names=names,
-        covariances=covariances or _estimated_covariances(totals, information, names),
-        is_estimated=variance is None,
+        covariances=covariances
+        or _estimated_covariances(moment_sums(inverse_root(information)), names, totals.dim),
+        is_estimated=covariances is None,
         groups=describe_groups(factors),
     )
 
@@ -138,10 +168,19 @@ def _check_keys(what: str, given: Any, names: Sequence[str]) -> None:
         raise ModelError(f"{what} names {unknown[0]!r}, but the groups are {known}.")
 
 
-def _terms(factors: Sequence[Factor], slopes: Any, rows: FittedRows) -> list[Term]:
+def check_slopes(slopes: Any, names: Sequence[str]) -> Mapping[str, Any]:
+    """Return the argument if it maps some of the factors to slopes."""
+    slopes = {} if slopes is None else slopes
     if not isinstance(slopes, Mapping):
         raise ModelError('slopes must map groups to columns, as in {"clinic": "treated"}.')
-    _check_keys("slopes", slopes, [factor.name for factor in factors])
+    _check_keys("slopes", slopes, names)
+    return slopes
+
+
+def read_terms(
+    factors: Sequence[Factor], slopes: Mapping[str, Any], rows: FittedRows
+) -> list[Term]:
+    """The random effect of each factor."""
     values = {}
     for name, value in slopes.items():
         column = rows.column(value, "slopes")
@@ -149,10 +188,13 @@ def _terms(factors: Sequence[Factor], slopes: Any, rows: FittedRows) -> list[Ter
     return [Term(own.codes, len(own.labels), values.get(own.name)) for own in factors]
 
 
-def _check_informative(totals: ClusterTotals, names: Sequence[str]) -> None:
-    for name, information, term in zip(names, totals.level_information, totals.terms):
-        if not information.sum() > 1e-12 * np.mean(term.squares) * np.trace(totals.information):
-            if totals.source.sets is None:
+def check_informative(
+    totals: ClusterTotals, names: Sequence[str], mean_squares: Sequence[float], *, has_sets: bool
+) -> None:
+    """Raise if a random effect leaves no trace, given the mean square of what each multiplies."""
+    for name, information, square in zip(names, totals.information_sizes()[0], mean_squares):
+        if not information > 1e-12 * square * np.trace(totals.information):
+            if not has_sets:
                 raise ModelError(f"slopes[{name!r}] is zero in every row.")
             raise ModelError(
                 f"The random effect for '{name}' is constant within every matched set, so "
@@ -161,7 +203,10 @@ def _check_informative(totals: ClusterTotals, names: Sequence[str]) -> None:
             )
 
 
-def _given_covariances(variance: Any, names: Sequence[str], dim: int) -> list[Array]:
+def given_covariances(variance: Any, names: Sequence[str], dim: int) -> list[Array] | None:
+    """The (dim, dim) covariance of each factor, if the user gave any."""
+    if variance is None:
+        return None
     if isinstance(variance, pd.Series) and variance.index.isin(names).any():
         variance = variance.to_dict()
     if isinstance(variance, Mapping):
@@ -183,14 +228,12 @@ def _given_covariances(variance: Any, names: Sequence[str], dim: int) -> list[Ar
 
 
 def _estimated_covariances(
-    totals: ClusterTotals, information: Array, names: Sequence[str]
+    sums: adjust_variance.MomentSums, names: Sequence[str], dim: int
 ) -> list[Array]:
-    typical = [float(own.mean()) for own in adjust_variance.level_sizes(totals)]
-    sums = adjust_variance.moment_sums(totals, inverse_root(information), typical)
     if (blind := adjust_variance.unidentified_terms(sums, len(names))).any():
         raise ModelError(
             f"The variance for '{names[int(blind.argmax())]}' cannot be estimated from this fit's "
             "residuals: each group is a single response or matched set, or has a coefficient of "
             "its own. Give variance=, or leave it out of groups."
         )
-    return adjust_variance.solve_moments(sums, totals.dim)
+    return adjust_variance.solve_moments(sums, dim)

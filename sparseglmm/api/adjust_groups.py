@@ -62,15 +62,17 @@ def foreign_rows(
 def read_groups(groups: Any, rows: FittedRows) -> list[Factor]:
     """The factors of one grouping or several. ``a/b`` and ``a:b`` mean what they do in formulas."""
     factors = []
-    for name, value in _named(groups):
+    for name, value in named_groups(groups):
         if not isinstance(value, str) or value in rows.names:
             factors.append(code_factor(name, [rows.column(value, "groups")]))
             continue
-        parts: list[str] = []
-        for level in value.split("/"):
-            parts += [part.strip() for part in level.split(":")]
-            title = ":".join(parts) if name == value or "/" in value else name
+        for title, parts in expand_group(name, value):
             factors.append(code_factor(title, [rows.column(part, "groups") for part in parts]))
+    return check_groups(factors)
+
+
+def check_groups(factors: list[Factor]) -> list[Factor]:
+    """Return the factors if they are distinct, and each has several groups."""
     names = [factor.name for factor in factors]
     for factor in factors:
         if names.count(factor.name) > 1:
@@ -80,7 +82,18 @@ def read_groups(groups: Any, rows: FittedRows) -> list[Factor]:
     return factors
 
 
-def _named(groups: Any) -> list[tuple[str, Any]]:
+def expand_group(name: str, value: str) -> list[tuple[str, list[str]]]:
+    """The title and the columns of each factor in text such as ``a/b`` or ``a:b``."""
+    found: list[tuple[str, list[str]]] = []
+    parts: list[str] = []
+    for level in value.split("/"):
+        parts = [*parts, *(part.strip() for part in level.split(":"))]
+        found.append((":".join(parts) if name == value or "/" in value else name, parts))
+    return found
+
+
+def named_groups(groups: Any) -> list[tuple[str, Any]]:
+    """Each grouping with its name."""
     if hasattr(groups, "columns"):
         groups = dict(groups.items() if isinstance(groups, pd.DataFrame) else groups.to_dict())
     elif isinstance(groups, np.ndarray) and groups.ndim == 2:

@@ -1,7 +1,8 @@
 """From a design to the arrays of a model, and the labels that its results will carry."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -19,6 +20,9 @@ from sparseglmm.families.base import Family, Observations
 from sparseglmm.linalg.whitening import Whitening, whiten
 from sparseglmm.results.labels import Columns, Labels
 
+#: Whitens some matrices side by side, centred or not. "" names the fixed matrix.
+Whitener = Callable[[Sequence[str], bool], Whitening]
+
 #: Responses whose units span rows have their own way from a design to a model.
 _BUILDERS = {"binary": "matched", "survival": "survival"}
 
@@ -31,12 +35,17 @@ def read_model(
     design = read_design(formula, data, request)
     if builder := _BUILDERS.get(request.family.response_kind):
         return import_module(f"sparseglmm.api.{builder}").build(design, request)
+    refuse_strata(design, request.family)
+    return build_model(design, request, code_response(design, request.family.response_kind))
+
+
+def refuse_strata(design: Design, family: Family) -> None:
+    """Raise if the formula has strata(), for a family whose units are rows."""
     if design.strata is not None:
         raise ModelError(
-            f"strata() does not apply to the {request.family.name} family. Use it with "
+            f"strata() does not apply to the {family.name} family. Use it with "
             "conditional_logit or cox, or give the sets a random term such as (1 | set)."
         )
-    return build_model(design, request, code_response(design, request.family.response_kind))
 
 
 def read_design(formula: str, data: Any, request: Request) -> Design:
@@ -94,20 +103,28 @@ def assemble(
     offset: Array | None,
     sources: Sequence[TermSource],
     side: Mapping[str, ModelMatrix],
+    whitener: Whitener | None = None,
 ) -> tuple[Model, Labels]:
-    """Standardise the designs, drop collinear columns, and put the model together."""
+    """Standardise the designs, drop collinear columns, and put the model together.
+
+    A `whitener` speaks for larger data, of which these are some rows.
+    """
     family = request.family.for_categories(response.categories or ())
     if offset is not None and family.n_predictors > 1:
         raise ModelError(f"An offset does not apply to the {family.name} family's several logits.")
     if obs.y.ndim == 2 and family.response_kind == "nominal":
         obs = replace(obs, trials=obs.y.sum(axis=1))
-    used = _informative_rows(obs)
+    used = informative_rows(obs)
+    if used is not None and not used.any():
+        raise DataError("Every row has zero trials or zero weight, so there is nothing to fit.")
+    whitener = whitener or partial(_whiten, {"": fixed, **side}, used)
     family.check_observations(obs)
-    whitening = _whiten(fixed, used, centred=not family.has_intercept, where="the formula")
-    auxiliary, auxiliary_columns = _auxiliary(family, side, whitening, used)
+    whitening = whitener([""], not family.has_intercept)
+    _warn_of_dropped(fixed, whitening, "the formula")
+    auxiliary, auxiliary_columns = _auxiliary(family, side, whitening, whitener)
     terms = build_terms(sources, family, obs, request.fix_variance)
     model = Model(family, obs, fixed.values, whitening, offset, terms, auxiliary)
-    _check_identified(model, fixed, side, used)
+    _check_identified(model, fixed, side, whitener)
     labels = Labels(
         response=replace(response, y=np.zeros(0), trials=None),
         fixed=Columns(fixed.names, fixed.terms, whitening.kept),
@@ -117,16 +134,20 @@ def assemble(
     return model, labels
 
 
-def _informative_rows(obs: Observations) -> Array | None:
+def informative_rows(obs: Observations) -> Array | None:
+    """Which rows have a weight and trials; None if neither is given."""
     counts = [column > 0 for column in (obs.weights, obs.trials) if column is not None]
-    used = np.logical_and.reduce(counts) if counts else None
-    if used is not None and not used.any():
-        raise DataError("Every row has zero trials or zero weight, so there is nothing to fit.")
-    return used
+    return np.logical_and.reduce(counts) if counts else None
 
 
-def _whiten(matrix: ModelMatrix, used: Array | None, *, centred: bool, where: str) -> Whitening:
-    whitening = whiten(matrix.values, centred=centred, used=used)
+def _whiten(
+    matrices: Mapping[str, ModelMatrix], used: Array | None, names: Sequence[str], centred: bool
+) -> Whitening:
+    values = [matrices[name].values for name in names]
+    return whiten(np.hstack(values) if values[1:] else values[0], centred=centred, used=used)
+
+
+def _warn_of_dropped(matrix: ModelMatrix, whitening: Whitening, where: str) -> None:
     if not whitening.kept.all():
         names = [name for name, kept in zip(matrix.names, whitening.kept) if not kept]
         shown = ", ".join(names[:10]) + (f" and {len(names) - 10} more" if len(names) > 10 else "")
@@ -134,11 +155,10 @@ def _whiten(matrix: ModelMatrix, used: Array | None, *, centred: bool, where: st
             f"Dropped from {where}, as constant or collinear with earlier columns: {shown}.",
             DataWarning,
         )
-    return whitening
 
 
 def _auxiliary(
-    family: Family, side: Mapping[str, ModelMatrix], fixed: Whitening, used: Array | None
+    family: Family, side: Mapping[str, ModelMatrix], fixed: Whitening, whitener: Whitener
 ) -> tuple[Auxiliary, tuple[Columns, ...]]:
     """Each auxiliary predictor is a constant, or follows the formula given under its name."""
     if not family.auxiliary_names:
@@ -152,7 +172,8 @@ def _auxiliary(
             continue
         if family.auxiliary_is_location and "Intercept" not in matrix.names:
             raise ModelError(f"{name}= must keep its intercept, which stands for the thresholds.")
-        own = _whiten(matrix, used, centred=False, where=f"{name}=")
+        own = whitener([name], False)
+        _warn_of_dropped(matrix, own, f"{name}=")
         if not own.rank:
             raise ModelError(f'{name}= has no columns; write "~ 1" for a constant.')
         columns = Columns(matrix.names, matrix.terms, own.kept)
@@ -170,15 +191,15 @@ def _auxiliary(
 
 
 def _check_identified(
-    model: Model, fixed: ModelMatrix, side: Mapping[str, ModelMatrix], used: Array | None
+    model: Model, fixed: ModelMatrix, side: Mapping[str, ModelMatrix], whitener: Whitener
 ) -> None:
     family = model.family
     if not model.layout.size and not model.terms:
         raise ModelError("The model has no parameter to estimate; add a term or an intercept.")
     if family.auxiliary_is_location and side:
         (name, matrix), kept = next(iter(side.items())), model.whitening.kept
-        both = whiten(np.hstack([matrix.values, fixed.values[:, kept]]), used=used)
-        repeated = np.array(fixed.names)[kept][~both.kept[len(matrix.names) :]]
+        both = whitener([name, ""], False)
+        repeated = np.array(fixed.names)[kept & ~both.kept[len(matrix.names) :]]
         if len(repeated):
             raise ModelError(
                 f"{', '.join(repeated)} cannot be both in the formula and in {name}=, which "

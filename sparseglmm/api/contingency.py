@@ -1,6 +1,7 @@
 """`sg.contingency_test`."""
 
 from dataclasses import replace
+from importlib import import_module
 from numbers import Real
 from typing import Any
 
@@ -16,6 +17,7 @@ from sparseglmm.api import contingency_data as reading
 from sparseglmm.api.contingency_data import ClusterTables
 from sparseglmm.api.contingency_hypotheses import MODELS, ModelOptions
 from sparseglmm.api.contingency_models import model_test
+from sparseglmm.api.fit import is_dask_frame
 from sparseglmm.api.request import given
 from sparseglmm.api.survey_design import check_survey, resolve_survey, survey_row_args
 from sparseglmm.errors import DataError, ModelError
@@ -62,7 +64,7 @@ def contingency_test(
 
     Parameters
     ----------
-    data : pandas or polars DataFrame, or dict of arrays
+    data : pandas, polars or Dask DataFrame, or dict of arrays
         One row per observation, or per cell with `counts`. Incomplete rows are left out.
     row, column : str
         The two variables. `column` is the response of the multinomial and ordinal methods.
@@ -110,11 +112,19 @@ def contingency_test(
     design_args = given(cluster=cluster, survey=survey, correlation=correlation)
     method = _check_arguments(method, {**options, **design_args})
     with computing(threads), progress_bar(progress, "sparseglmm"):
+        n_dropped, resolve = None, resolve_survey
         if survey is not None:
-            return _test_survey(data, row, column, cluster, counts, survey)
+            survey, cluster = _with_units(survey, cluster, counts), None
+        if is_dask_frame(data):
+            add_up = import_module("sparseglmm.distributed.contingency").add_up_cells
+            cells = add_up(data, row, column, cluster, counts, survey, threads)
+            data, counts, survey, n_dropped, resolve = cells
+        if survey is not None:
+            return _test_survey(data, row, column, counts, survey, n_dropped, resolve)
         design = reading.read_rows(data, row, column, cluster, counts, {})
         cells = reading.read_cells(design, reading.read_counts(design))
-        tables, n_dropped = reading.cluster_tables(design, cells), design.n_dropped
+        tables = reading.cluster_tables(design, cells)
+        n_dropped = design.n_dropped if n_dropped is None else n_dropped
         del design, cells
         return analyse_tables(tables, n_dropped, method, correlation, options)
 
@@ -180,9 +190,8 @@ def analyse_tables(
     return _result(method, table, pooled.sum(), n_dropped, found)
 
 
-def _test_survey(
-    data: Any, row: str, column: str, cluster: Any, counts: Any, survey: Any
-) -> ContingencyResult:
+def _with_units(survey: Any, cluster: Any, counts: Any) -> Any:
+    """The survey, with the clusters as its PSUs if it names none."""
     has_units = check_survey(survey).psu is not None or survey.replicate_weights is not None
     if cluster is not None:
         if has_units or isinstance(cluster, list | tuple):
@@ -193,8 +202,14 @@ def _test_survey(
         survey = replace(survey, psu=cluster)
     elif counts is not None and not has_units:
         raise ModelError("counts= with survey= needs psu=, since a row is not one sampled unit.")
+    return survey
+
+
+def _test_survey(
+    data: Any, row: str, column: str, counts: Any, survey: Any, n_dropped: int | None, resolve: Any
+) -> ContingencyResult:
     design = reading.read_rows(data, row, column, None, counts, survey_row_args(survey, data))
-    sample, frequencies = resolve_survey(survey, design), reading.read_counts(design)
+    sample, frequencies = resolve(survey, design), reading.read_counts(design)
     cells = reading.read_cells(design, frequencies * sample.weights)
     arrays = cells.row_codes, cells.column_codes, cells.weights
     shape, n = (len(cells.rows.labels), len(cells.columns.labels)), frequencies.sum()
@@ -203,7 +218,8 @@ def _test_survey(
     found = adjusted.rao_scott_test(totals * (n / totals.sum()), covariance, sample.df)
     found = found._replace(facts=[*found.facts, ("Design", sample.description)])
     table = _labelled(totals, cells.rows, cells.columns)
-    return _result("rao_scott", table, n, design.n_dropped, found)
+    n_dropped = design.n_dropped if n_dropped is None else n_dropped
+    return _result("rao_scott", table, n, n_dropped, found)
 
 
 def _labelled(table: Array, rows: reading.Margin, columns: reading.Margin) -> pd.DataFrame:

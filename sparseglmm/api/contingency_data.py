@@ -72,6 +72,19 @@ def read_rows(
 ) -> Design:
     """The complete rows, with each argument in `row_args` and "cluster 2" for a second level."""
     frame = as_frame(data)
+    arguments = row_arguments(frame, row, column, cluster, counts, further)
+    return build_design(f"`{column}` ~ 1", frame, row_args=arguments, positive_weight="counts")
+
+
+def row_arguments(
+    frame: pd.DataFrame,
+    row: str,
+    column: str,
+    cluster: Any,
+    counts: Any,
+    further: Mapping[str, Any],
+) -> dict[str, Any]:
+    """The per-row arguments of `read_rows`, checked against the columns."""
     for argument, name in (("row", row), ("column", column)):
         if not isinstance(name, str):
             raise ModelError(f"{argument} must be the name of a column, not {type(name).__name__}.")
@@ -83,7 +96,7 @@ def read_rows(
         raise ModelError(f"'{repeated[0]}' is named twice among row, column, cluster and counts.")
     arguments = {"row": row, "column": column, "counts": counts, **further}
     arguments.update({f"cluster {k + 1}" if k else "cluster": own for k, own in enumerate(levels)})
-    return build_design(f"`{column}` ~ 1", frame, row_args=arguments, positive_weight="counts")
+    return arguments
 
 
 def cluster_levels(cluster: Any, frame: pd.DataFrame) -> list[Any]:

@@ -50,6 +50,7 @@ def fit(
         not come from an untrusted source.
     data : pandas, polars or Dask DataFrame, or dict of arrays
         Never changed. Rows with a missing value in anything that the model uses are left out.
+        A Dask frame is fitted where its partitions are, by laplace or quadrature.
     family : str or object from `sparseglmm.families`
         gaussian, binomial, poisson, gamma, exponential, inverse_gaussian, ordinal, multinomial,
         conditional_logit, negative_binomial, negative_binomial1, beta_binomial, double_binomial,
@@ -117,6 +118,7 @@ def fit(
     )
     with computing(threads), progress_bar(progress, "sparseglmm"):
         if is_dask_frame(data):
+            _api("distributed").refuse_threads(threads)
             return _api("distributed").fit_distributed(formula, data, request, survey)
         if survey is not None:
             return _api("survey").fit_survey(formula, data, request, survey)

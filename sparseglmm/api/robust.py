@@ -1,6 +1,7 @@
 """`sg.robust_se`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from importlib import import_module
 from itertools import combinations
 from typing import Any
 
@@ -14,12 +15,15 @@ from sparseglmm.api.adjust_groups import describe_groups, read_groups, rows_of_f
 from sparseglmm.design import Factor
 from sparseglmm.design.factors import cross
 from sparseglmm.errors import ModelError
+from sparseglmm.estimators.model import Model
 from sparseglmm.estimators.problem import Problem
+from sparseglmm.families.base import Observations
 from sparseglmm.inference import sandwich
 from sparseglmm.inference.survey import per_group
 from sparseglmm.results.fit import FitResult
+from sparseglmm.results.labels import Labels
 from sparseglmm.results.robust import RobustFit, model_based, rank_notes, with_covariance
-from sparseglmm.results.support import is_survey
+from sparseglmm.results.support import is_distributed, is_survey
 
 #: With fewer clusters than this, CR0 and CR1 are noticeably too small.
 _FEW_CLUSTERS = 30
@@ -58,10 +62,27 @@ def robust_se(result: FitResult, groups: Any, *, kind: str = "CR1") -> RobustFit
         raise ModelError(f"robust_se takes a result of sg.fit, not {type(result).__name__}.")
     check_fit(result, "robust_se")
     with computing():
+        if is_distributed(result):
+            return import_module("sparseglmm.distributed.robust").robust_se(result, groups, kind)
         factors = read_groups(groups, rows_of_fit(result))
-        _check_model(result, factors, kind)
+        check_kind(result, len(factors), kind)
+        for factor in factors:
+            check_nesting(result._model, result._labels, factor)
         factors = [_without_empty_groups(result, factor) for factor in factors]
-        covariance, df, notes = _covariance(result, factors, kind)
+        return robust_fit(RobustFit, result, factors, kind, *_sandwich_parts(result, factors, kind))
+
+
+def robust_fit(
+    make: Callable[..., RobustFit],
+    result: FitResult,
+    factors: Sequence[Factor],
+    kind: str,
+    problem: Problem,
+    meat: Array,
+    reduce_bias: Callable[[Array, Array], tuple[Array, Array]],
+) -> RobustFit:
+    """The corrected fit. `reduce_bias` gives CR2 from beta's bread and the contrasts."""
+    covariance, df, notes = _covariance(result, factors, kind, problem, meat, reduce_bias)
     if len(factors) == 1:
         notes += rank_notes(result, covariance)
     fewest = min(len(factor.labels) for factor in factors)
@@ -74,7 +95,7 @@ def robust_se(result: FitResult, groups: Any, *, kind: str = "CR1") -> RobustFit
         ("Clusters", describe_groups(factors)),
     ]
     estimate = with_covariance(result._estimate, "robust", covariance, float(np.min(df)), notes)
-    return RobustFit(result, estimate, facts, df)
+    return make(result, estimate, facts, df)
 
 
 def check_fit(fit: FitResult, function: str) -> None:
@@ -94,9 +115,10 @@ def _has_cr2(fit: FitResult) -> bool:
     return fit.family.is_glm and not fit._model.terms
 
 
-def _check_model(fit: FitResult, factors: Sequence[Factor], kind: str) -> None:
+def check_kind(fit: FitResult, n_factors: int, kind: str) -> None:
+    """Refuse a fit that has no sandwich of this kind."""
     model = fit._model
-    if kind == "CR2" and not (_has_cr2(fit) and len(factors) == 1):
+    if kind == "CR2" and not (_has_cr2(fit) and n_factors == 1):
         raise ModelError(
             'kind="CR2" is for one grouping factor and a generalized linear model with no random '
             'term. Use kind="CR1".'
@@ -109,22 +131,31 @@ def _check_model(fit: FitResult, factors: Sequence[Factor], kind: str) -> None:
     is_cox = fit.family.response_kind == "survival"
     if model.terms and is_cox:
         raise ModelError("robust_se applies to a Cox model only if it has no random term.")
-    for factor in factors:
-        sets = model.observations.sets
-        if sets is not None and not is_cox and not _lies_within(sets, factor.codes):
-            raise ModelError(f"Every matched set must lie within one group of '{factor.name}'.")
-        for labels, term in zip(fit._labels.terms, model.terms):
-            if term.precision is not None:
-                raise ModelError(f"The levels of '{labels.group}' are related, not independent.")
-            if not _lies_within(term.Z.indices, np.repeat(factor.codes, np.diff(term.Z.indptr))):
-                raise ModelError(
-                    f"The random effects of '{labels.group}' are shared between groups of "
-                    f"'{factor.name}'. Every random term must be nested within groups."
-                )
+
+
+def check_nesting(model: Model, labels: Labels, factor: Factor) -> None:
+    """Raise unless the likelihood is a sum over the groups of the factor."""
+    sets, is_cox = model.observations.sets, model.family.response_kind == "survival"
+    if sets is not None and not is_cox and not _lies_within(sets, factor.codes):
+        raise ModelError(f"Every matched set must lie within one group of '{factor.name}'.")
+    for own, term in zip(labels.terms, model.terms):
+        if term.precision is not None:
+            raise ModelError(f"The levels of '{own.group}' are related, not independent.")
+        if not _lies_within(term.Z.indices, np.repeat(factor.codes, np.diff(term.Z.indptr))):
+            raise ModelError(
+                f"The random effects of '{own.group}' are shared between groups of "
+                f"'{factor.name}'. Every random term must be nested within groups."
+            )
 
 
 def _lies_within(inner: Array, outer: Array) -> bool:
     return bool((per_group(inner, inner.max() + 1, outer)[inner] == outer).all())
+
+
+def used_groups(obs: Observations, factor: Factor) -> Array:
+    """Whether each group has some weight and trials."""
+    counts = obs.weighted(np.ones(len(obs)) if obs.trials is None else obs.trials)
+    return np.bincount(factor.codes, counts) > 0
 
 
 def _without_empty_groups(fit: FitResult, factor: Factor) -> Factor:
@@ -132,26 +163,46 @@ def _without_empty_groups(fit: FitResult, factor: Factor) -> Factor:
     obs = fit._model.observations
     if obs.weights is None and obs.trials is None:
         return factor
-    counts = obs.weighted(np.ones(len(obs)) if obs.trials is None else obs.trials)
-    is_used = np.bincount(factor.codes, counts) > 0
+    is_used = used_groups(obs, factor)
     if is_used.sum() < 2:
         raise ModelError(f"Only one group of '{factor.name}' has any observations.")
     codes = np.maximum(np.cumsum(is_used, dtype=np.int32) - 1, 0)[factor.codes]
     return Factor(factor.name, codes, factor.labels[is_used])
 
 
-def _covariance(
-    fit: FitResult, factors: Sequence[Factor], kind: str
-) -> tuple[Array, Any, list[str]]:
-    """The covariance of all parameters, the coefficients' degrees of freedom, and notes."""
+def factor_subsets(factors: Sequence[Any]) -> list[tuple[Any, ...]]:
+    """The combinations of factors in a multiway sandwich; the even ones are subtracted."""
+    return [own for size in range(len(factors)) for own in combinations(factors, size + 1)]
+
+
+def _sandwich_parts(fit: FitResult, factors: Sequence[Factor], kind: str) -> tuple[Any, ...]:
+    """The last three arguments of `robust_fit`."""
     problem, estimate = Problem(fit._model, fit._settings.solver), model_based(fit._estimate)
-    subsets = [own for size in range(len(factors)) for own in combinations(factors, size + 1)]
+    subsets = factor_subsets(factors)
     crossed = [_without_empty_groups(fit, cross("groups", own)).codes for own in subsets]
     totals = sandwich.score_totals(problem, fit._settings, estimate, crossed)
     meat = sum(
         (-1) ** (len(subset) + 1) * sandwich.scatter(own, small_sample=kind != "CR0")
         for subset, own in zip(subsets, totals)
     )
+
+    def reduce_bias(inverse: Array, contrasts: Array) -> tuple[Array, Array]:
+        scores = totals[0][:, problem.layout.beta]
+        return sandwich.bias_reduced(problem, estimate.x, inverse, crossed[0], scores, contrasts)
+
+    return problem, meat, reduce_bias
+
+
+def _covariance(
+    fit: FitResult,
+    factors: Sequence[Factor],
+    kind: str,
+    problem: Problem,
+    meat: Array,
+    reduce_bias: Callable[[Array, Array], tuple[Array, Array]],
+) -> tuple[Array, Any, list[str]]:
+    """The covariance of all parameters, the coefficients' degrees of freedom, and notes."""
+    estimate = model_based(fit._estimate)
     bread, beta = sandwich.bread(problem, fit._settings, estimate), problem.layout.beta
     covariance, location = bread @ meat @ bread, problem.layout.location
     notes: list[str] = []
@@ -159,9 +210,7 @@ def _covariance(
     if kind == "CR2":
         contrasts = fit._model.coefficient_map[:, beta]
         covariance[beta] = covariance[:, beta] = 0.0
-        covariance[beta, beta], df = sandwich.bias_reduced(
-            problem, estimate.x, bread[beta, beta], crossed[0], totals[0][:, beta], contrasts
-        )
+        covariance[beta, beta], df = reduce_bias(bread[beta, beta], contrasts)
     elif len(factors) > 1:
         covariance, notes = _made_positive(covariance, bread, location.stop)
     if sandwich.is_location_only(problem, fit._settings):

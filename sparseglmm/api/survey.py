@@ -1,5 +1,6 @@
 """`sg.fit` with ``survey=``: pseudo-likelihood estimates, and their design-based covariance."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +9,7 @@ from sparseglmm.api.build import read_model
 from sparseglmm.api.finish import warn_about
 from sparseglmm.api.request import Request
 from sparseglmm.api.survey_design import Survey, check_survey, resolve_survey, survey_row_args
-from sparseglmm.api.survey_levels import Weighting, read_weighting
+from sparseglmm.api.survey_levels import Weighting, read_weighting, warn_if_unweighted
 from sparseglmm.design import as_frame
 from sparseglmm.design.labels import listing
 from sparseglmm.errors import ConvergenceWarning, ModelError, warn
@@ -37,31 +38,41 @@ def default_method(survey: Any, method: str | None) -> str | None:
 
 def fit_survey(formula: str, data: Any, request: Request, survey: Survey) -> SurveyFit:
     """Fit a formula to a sample that was drawn as `survey` describes."""
-    _check_request(request)
+    check_request(request)
     frame = as_frame(data)
     model, labels = read_model(formula, frame, request, survey_row_args(survey, frame))
     design = labels.design
     assert design is not None
-    settings = _settings(request, model, survey)
+    settings = survey_settings(request, model, survey)
     sample = resolve_survey(survey, design)
     weighting = read_weighting(survey, model, design, sample.weights)
+    warn_if_unweighted(weighting.flat_within, weighting.levels.weights[0], sample.weights)
     model = weighting.apply()
     estimate = run(model, settings)
     covariance, notes = _covariance(model, settings, estimate, sample, weighting)
 
-    notes = [*weighting.notes, *notes]
-    if survey.subpopulation is not None:
-        notes.append("Rows outside the subpopulation count as dropped, but stay in the design.")
-    description = estimate.description.replace("maximum likelihood", "maximum pseudo-likelihood")
-    plain = FitResult(model, labels, settings, replace(estimate, description=description))
-    notes += rank_notes(plain, covariance)
-    estimate = with_covariance(plain._estimate, "survey", covariance, sample.df, notes)
+    plain, notes = FitResult(model, labels, settings, estimate), [*weighting.notes, *notes]
+    estimate = design_based(plain, survey, covariance, sample.df, notes)
     result = SurveyFit(plain, estimate, sample.description)
     warn_about(result)
     return result
 
 
-def _check_request(request: Request) -> None:
+def design_based(
+    plain: FitResult, survey: Survey, covariance: Array, df: float, notes: Sequence[str]
+) -> Estimate:
+    """The estimate of a weighted fit, with its design-based covariance."""
+    estimate, notes = plain._estimate, list(notes)
+    if survey.subpopulation is not None:
+        notes.append("Rows outside the subpopulation count as dropped, but stay in the design.")
+    description = estimate.description.replace("maximum likelihood", "maximum pseudo-likelihood")
+    notes += rank_notes(plain, covariance)
+    estimate = replace(estimate, description=description)
+    return with_covariance(estimate, "survey", covariance, df, notes)
+
+
+def check_request(request: Request) -> None:
+    """Refuse what does not combine with a survey."""
     if request.family.response_kind == "survival":
         raise ModelError(f"survey= does not apply to the {request.family.name} family.")
     if request.reml:
@@ -73,7 +84,8 @@ def _check_request(request: Request) -> None:
         )
 
 
-def _settings(request: Request, model: Model, survey: Survey) -> Settings:
+def survey_settings(request: Request, model: Model, survey: Survey) -> Settings:
+    """The estimation settings of a survey fit."""
     if any(term.precision is not None for term in model.terms):
         raise ModelError("survey= needs independent groups, so their levels cannot be related.")
     if not model.terms:

@@ -153,13 +153,8 @@ def survey_row_args(survey: Survey, data: Any = None) -> dict[str, Any]:
     units = {"strata": survey.strata, "psu": survey.psu}
     arguments.update({key: value for key, value in units.items() if value is not None})
     if data is not None:
-        frame = as_frame(data)
-        wanted = in_subpopulation(survey, frame)
-        for key, value in _weight_args(survey).items():
-            column = clean(row_argument(frame, value, key))
-            if column.dtype.kind in "biuf":
-                wanted = wanted & (column.to_numpy() != 0)
-        if len(frame) and not wanted.any():
+        wanted = wanted_rows(survey, as_frame(data))
+        if len(wanted) and not wanted.any():
             raise DataError(_NOTHING_LEFT)
         if not wanted.all():
             arguments["subpopulation"] = np.where(wanted, 1.0, np.nan)
@@ -167,6 +162,16 @@ def survey_row_args(survey: Survey, data: Any = None) -> dict[str, Any]:
 
 
 _NOTHING_LEFT = "Every row has zero weight or lies outside the subpopulation."
+
+
+def wanted_rows(survey: Survey, frame: pd.DataFrame) -> Array:
+    """Whether each row of the data is in the subpopulation, and has no weight of zero."""
+    wanted = in_subpopulation(survey, frame)
+    for key, value in _weight_args(survey).items():
+        column = clean(row_argument(frame, value, key))
+        if column.dtype.kind in "biuf":
+            wanted = wanted & (column.to_numpy() != 0)
+    return wanted
 
 
 def in_subpopulation(survey: Survey, frame: pd.DataFrame) -> Array:
@@ -196,7 +201,7 @@ def read_weights(design: Design, key: str) -> Array:
 
 def resolve_survey(survey: Survey, design: Design) -> SampleDesign:
     """The sample design of the kept rows of a design built with `survey_row_args`."""
-    weights = _overall_weights(survey, design)
+    weights = overall_weights(survey, design)
     if survey.subpopulation is not None:
         weights *= in_subpopulation(survey, design.frame)[design.rows]
     if not weights.any():
@@ -205,7 +210,8 @@ def resolve_survey(survey: Survey, design: Design) -> SampleDesign:
     return read(survey, design, weights)
 
 
-def _overall_weights(survey: Survey, design: Design) -> Array:
+def overall_weights(survey: Survey, design: Design) -> Array:
+    """The product of each kept row's weights at all levels."""
     keys = list(_weight_args(survey))
     if not survey.conditional:
         if survey.weights is None and len(keys) > 1:

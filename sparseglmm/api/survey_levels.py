@@ -33,11 +33,16 @@ class Weighting:
     positions: Sequence[int]
     scale: str
     notes: Sequence[str]
+    #: The innermost factor, if scaling leaves no weight below the outermost level but 1, and
+    #: some factor has no weights of its own.
+    flat_within: str | None = None
+    #: The mean outermost weight, where the model holds only a part of the sample.
+    mean: float | None = None
 
     def apply(self, ratios: Array | None = None) -> Model:
         """The weighted model; `ratios` multiply the overall row weights."""
         levels = self.levels if ratios is None else self.levels.times(ratios)
-        *of_groups, of_rows = levels.scaled(self.scale).weights
+        *of_groups, of_rows = levels.scaled(self.scale, self.mean).weights
         if (sets := self.model.observations.sets) is not None:
             _of_groups(sets, of_rows, "The weights", "matched set", self.design)
         terms = list(self.model.terms)
@@ -48,10 +53,15 @@ class Weighting:
         return replace(self.model, observations=observations, terms=tuple(terms))
 
 
-def read_weighting(survey: Survey, model: Model, design: Design, overall: Array) -> Weighting:
-    """The weighting of a model whose rows have these overall weights."""
+def read_weighting(
+    survey: Survey, model: Model, design: Design, overall: Array, order: Sequence[str] = ()
+) -> Weighting:
+    """The weighting of a model whose rows have these overall weights.
+
+    `order` names the factors from the outermost, where these rows are too few to show it.
+    """
     factors = list({term.factor.name: term.factor for term in design.random}.values())
-    factors.sort(key=lambda factor: len(factor.labels))
+    factors.sort(key=lambda factor: order.index(factor.name) if order else len(factor.labels))
     is_weighted = survey.weights is not None or survey.group_weights
     if not (factors and is_weighted):
         note = "With no random term, each row has its overall weight, and no weight is scaled."
@@ -72,14 +82,19 @@ def read_weighting(survey: Survey, model: Model, design: Design, overall: Array)
     notes = [f"Weights within a group are {_SCALED[survey.scale]}."]
     if unweighted := [name for name, key in zip(names, keys) if key not in design.row_args]:
         notes.append(_assumption(survey, unweighted, names[-1]))
-    is_lost = all(_are_equal(own, 1.0) for own in levels.scaled(survey.scale).weights)
-    if unweighted and is_lost and not _are_equal(overall, overall[0]):
+    is_flat = all(_are_equal(own, 1.0) for own in levels.scaled(survey.scale).weights[1:])
+    flat_within = names[-1] if unweighted and is_flat else None
+    return Weighting(model, design, levels, positions, survey.scale, notes, flat_within)
+
+
+def warn_if_unweighted(flat_within: str | None, outermost: Array, overall: Array) -> None:
+    """Warn if the overall weights vary, and the scaled ones do not."""
+    if flat_within and _are_equal(outermost, outermost[0]) and not _are_equal(overall, overall[0]):
         warn(
-            f"The weights are constant within each {names[-1]}, so scaling removes them and the "
+            f"The weights are constant within each {flat_within}, so scaling removes them and the "
             "fit is unweighted. Give them as group_weights= for the level that they belong to.",
             DataWarning,
         )
-    return Weighting(model, design, levels, positions, survey.scale, notes)
 
 
 def _assumption(survey: Survey, unweighted: Sequence[str], innermost: str) -> str:

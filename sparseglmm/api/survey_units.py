@@ -27,41 +27,24 @@ def model_factors(design: Design) -> list[Factor]:
 
 def read_units(survey: "Survey", design: Design, weights: Array) -> Linearisation:
     """The design of the kept rows, in which PSUs that have none of them still count."""
-    table, strata, psu = _whole_sample(survey, design)
+    table, strata, psu = whole_sample(survey, design.frame, _outermost_sources(design))
     of_psu = per_group(psu.codes, len(psu.labels), strata.codes)
     n_sampled = np.bincount(of_psu)
-    fractions = _fractions(survey, table, strata, n_sampled)
+    fractions = sampled_fractions(survey, table, strata, n_sampled)
 
     kept = design.rows if table.complete else np.searchsorted(table.rows, design.rows)
-    codes, present = _renumber(psu.codes[kept], len(of_psu))
-    _check_nesting(design, Factor("psu", codes, pd.RangeIndex(len(present))), survey)
-    stratum_codes, touched = _renumber(of_psu[present], len(n_sampled))
+    codes, present = renumber(psu.codes[kept], len(of_psu))
+    check_nesting(design, Factor("psu", codes, pd.RangeIndex(len(present))), survey)
+    stratum_codes, touched = renumber(of_psu[present], len(n_sampled))
     n_sampled, fractions = n_sampled[touched], fractions[touched]
 
-    is_weighted = np.bincount(codes, weights) > 0
-    is_used = np.bincount(stratum_codes, is_weighted) > 0
-    lonely = (n_sampled == 1) & (fractions < 1) & is_used
-    df = int(is_weighted.sum() - is_used.sum())
-    if is_weighted.sum() < 2:
-        raise DataError("The rows used lie in one PSU, which gives no estimate of variance.")
-    if lonely.any() and (survey.lonely == "error" or lonely.all()):
-        raise _lonely_error(strata.labels[touched[lonely]], every=bool(lonely.all()))
-    if df < 1 and survey.df is None:
-        raise DataError(
-            "The rows used lie in one PSU of each stratum, which leaves no degrees of freedom. "
-            "Merge strata, or give df=."
-        )
-    description = f"{n_sampled.sum():,} PSUs"
-    if n_empty := int(n_sampled.sum()) - len(present):
-        description += f" ({n_empty:,} with no rows used)"
-    if survey.strata is not None:
-        description += f" in {len(touched):,} strat{'a' if len(touched) > 1 else 'um'}"
-    description += "; linearisation"
-    if survey.fpc is not None:
-        description += " with finite-population correction"
+    n_weighted = np.bincount(stratum_codes, np.bincount(codes, weights) > 0)
+    df, description = describe_strata(
+        survey, strata.labels[touched], n_sampled, fractions, n_weighted, len(present)
+    )
     return Linearisation(
         weights=weights,
-        df=float(survey.df or df),
+        df=df,
         description=description,
         psu=codes,
         strata=stratum_codes,
@@ -71,21 +54,57 @@ def read_units(survey: "Survey", design: Design, weights: Array) -> Linearisatio
     )
 
 
-def _renumber(codes: Array, n_levels: int) -> tuple[Array, Array]:
+def describe_strata(
+    survey: "Survey",
+    labels: pd.Index,
+    n_sampled: Array,
+    fractions: Array,
+    n_weighted: Array,
+    n_present: int,
+) -> tuple[float, str]:
+    """The degrees of freedom and the description of the strata that have rows.
+
+    Each has `n_weighted` PSUs with some weight, and `n_present` PSUs in all have rows.
+    """
+    is_used = n_weighted > 0
+    lonely = (n_sampled == 1) & (fractions < 1) & is_used
+    df = int(n_weighted.sum() - is_used.sum())
+    if n_weighted.sum() < 2:
+        raise DataError("The rows used lie in one PSU, which gives no estimate of variance.")
+    if lonely.any() and (survey.lonely == "error" or lonely.all()):
+        raise _lonely_error(labels[lonely], every=bool(lonely.all()))
+    if df < 1 and survey.df is None:
+        raise DataError(
+            "The rows used lie in one PSU of each stratum, which leaves no degrees of freedom. "
+            "Merge strata, or give df=."
+        )
+    description = f"{n_sampled.sum():,} PSUs"
+    if n_empty := int(n_sampled.sum()) - n_present:
+        description += f" ({n_empty:,} with no rows used)"
+    if survey.strata is not None:
+        description += f" in {len(labels):,} strat{'a' if len(labels) > 1 else 'um'}"
+    description += "; linearisation"
+    if survey.fpc is not None:
+        description += " with finite-population correction"
+    return float(survey.df or df), description
+
+
+def renumber(codes: Array, n_levels: int) -> tuple[Array, Array]:
     """Codes without gaps, and the old code of each."""
     is_present = np.bincount(codes, minlength=n_levels) > 0
     return (np.cumsum(is_present, dtype=np.int32) - 1)[codes], np.flatnonzero(is_present)
 
 
-def _whole_sample(survey: "Survey", design: Design) -> tuple[Table, Factor, Factor]:
-    """The rows whose stratum and PSU are known, with those."""
-    frame = design.frame
+def whole_sample(
+    survey: "Survey", frame: pd.DataFrame, default: tuple[Source, ...]
+) -> tuple[Table, Factor, Factor]:
+    """The rows whose stratum and PSU are known, with those. `default` gives unnamed PSUs."""
     given = {
         key: row_argument(frame, value, key)
         for key, value in (("strata", survey.strata), ("psu", survey.psu))
         if value is not None
     }
-    sources = () if "psu" in given else _outermost_sources(design)
+    sources = () if "psu" in given else default
     needed = [frame_column(frame, name) for name in source_columns(sources)]
     table = Table.without_missing(frame, [*given.values(), *needed])
     strata = Factor("strata", np.zeros(len(table), np.int32), pd.RangeIndex(1))
@@ -105,21 +124,27 @@ def _outermost_sources(design: Design) -> tuple[Source, ...]:
     return ()
 
 
-def _check_nesting(design: Design, psu: Factor, survey: "Survey") -> None:
+def check_nesting(design: Design, psu: Factor, survey: "Survey") -> None:
+    """Raise unless every group and matched set lies within one PSU."""
     for factor in model_factors(design):
         if not is_nested(factor, psu):
             spanning = per_group(factor.codes, len(factor.labels), psu.codes)[factor.codes]
             label = factor.labels[factor.codes[np.argmax(spanning != psu.codes)]]
-            outer = [name for name in (survey.strata, survey.psu) if isinstance(name, str)]
-            combined = ":".join(dict.fromkeys([*outer, *factor.name.split(":")]))
-            hint = f" If its labels are reused, write it as {combined}." * (combined != factor.name)
-            raise ModelError(
-                f"The group {show(label)} of '{factor.name}' has rows in more than one PSU or "
-                f"stratum. In a survey fit, every group must lie within one PSU.{hint}"
-            )
+            raise spanning_error(survey, factor.name, label)
 
 
-def _fractions(survey: "Survey", table: Table, strata: Factor, n_sampled: Array) -> Array:
+def spanning_error(survey: "Survey", name: str, label: object) -> ModelError:
+    """Says that a group of the factor `name` has rows in several PSUs."""
+    outer = [own for own in (survey.strata, survey.psu) if isinstance(own, str)]
+    combined = ":".join(dict.fromkeys([*outer, *name.split(":")]))
+    hint = f" If its labels are reused, write it as {combined}." * (combined != name)
+    return ModelError(
+        f"The group {show(label)} of '{name}' has rows in more than one PSU or "
+        f"stratum. In a survey fit, every group must lie within one PSU.{hint}"
+    )
+
+
+def sampled_fractions(survey: "Survey", table: Table, strata: Factor, n_sampled: Array) -> Array:
     """The share of each stratum's PSUs that was sampled."""
     if survey.fpc is None:
         return np.zeros(len(n_sampled))

@@ -17,6 +17,14 @@ from sparseglmm.families.base import Family, Observations
 from sparseglmm.results.labels import TermLabels
 
 
+class TermTotals(NamedTuple):
+    """What all rows say about a term, where its Z holds only some of them."""
+
+    #: The mean of z z'.
+    moments: Array
+    has_one_row_per_level: bool
+
+
 class TermSource(NamedTuple):
     """A random term as the user gave it."""
 
@@ -26,6 +34,7 @@ class TermSource(NamedTuple):
     #: In place of the free or diagonal covariance that `correlated` implies.
     structure: Structure | None = None
     precision: LevelPrecision | None = None
+    totals: TermTotals | None = None
 
 
 def term_sources(design: Design) -> list[TermSource]:
@@ -65,14 +74,16 @@ def build_terms(
             structure = source.structure or (Unstructured if source.correlated else Independent)(
                 dim
             )
-        terms.append(random_term(source.Z, structure, source.precision))
+        moments = None if source.totals is None else source.totals.moments
+        terms.append(random_term(source.Z, structure, source.precision, moments))
     return tuple(terms)
 
 
 def _check_estimable(source: TermSource, family: Family, obs: Observations) -> None:
-    labels, Z = source.labels, source.Z
+    labels, Z, totals = source.labels, source.Z, source.totals
+    values = Z.data[:, 0] if totals is None else totals.moments
     for j, name in enumerate(labels.names):
-        if not (Z.data[:64, 0, j].any() or Z.data[:, 0, j].any()):
+        if not (values[:64, j].any() or values[:, j].any()):
             raise DataError(
                 f"The random effect '{name}' for '{labels.group}' multiplies zero in every row, "
                 "so its variance cannot be estimated."
@@ -81,15 +92,21 @@ def _check_estimable(source: TermSource, family: Family, obs: Observations) -> N
         family.name == "gaussian"
         and source.precision is None
         and "Intercept" in labels.names
-        and len(Z.indices) == len(obs) == obs.total_weight
-        and len(labels.levels) >= len(obs)
-        and np.bincount(Z.indices).max() == 1
+        and (totals.has_one_row_per_level if totals else _has_one_row_per_level(source, obs))
     )
     if mimics_residual:
         raise DataError(
             f"'{labels.group}' has one row per level, so its variance cannot be told apart from "
             "the residual variance of a Gaussian model. Remove the term."
         )
+
+
+def _has_one_row_per_level(source: TermSource, obs: Observations) -> bool:
+    return (
+        len(source.Z.indices) == len(obs) == obs.total_weight
+        and len(source.labels.levels) >= len(obs)
+        and np.bincount(source.Z.indices).max() == 1
+    )
 
 
 def _fixed_covariances(

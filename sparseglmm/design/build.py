@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sparseglmm.design.expressions import Expression, State
-from sparseglmm.design.factors import Factor, code_labels, cross
+from sparseglmm.design.factors import Factor, code_labels, cross, is_nested
 from sparseglmm.design.formula import BarTerm, parse_formula, parse_side_formula
 from sparseglmm.design.frames import (
     Table,
@@ -125,6 +125,13 @@ class Design:
             raise row_error(problem, bad, column.array, self.index)
         return pd.Series(clean(column).array, index=self.index, name=column.name, copy=False)
 
+    def nesting(self) -> dict[str, list[str]]:
+        """For each grouping factor, the others that it is nested in."""
+        factors = {term.factor.name: term.factor for term in self.random}.values()
+        return {
+            a.name: [b.name for b in factors if b is not a and is_nested(a, b)] for a in factors
+        }
+
     def _covers_kept_rows(self, value: Any) -> bool:
         return not isinstance(value, str) and len(value) == len(self.rows)
 
@@ -137,6 +144,7 @@ def build_design(
     side_formulas: Mapping[str, str] = EMPTY,
     implicit_intercept: bool = False,
     positive_weight: str | None = None,
+    states: Mapping[Expression, State] | None = None,
 ) -> Design:
     """Evaluate a formula on the rows of the data in which nothing that it uses is missing.
 
@@ -154,6 +162,8 @@ def build_design(
     positive_weight : str, optional
         The key in `row_args` of a non-negative weight. Rows of weight zero are kept, but do
         not make a response category count as observed.
+    states : mapping, optional
+        What transforms have learnt from larger data, of which these are some rows.
 
     Returns
     -------
@@ -164,12 +174,14 @@ def build_design(
     frame = as_frame(data)
     arguments = resolve_arguments(frame, row_args)
 
-    fixed_variables = _variables(parsed.fixed)
-    predictors = _variables(parsed.fixed, *(bar.terms for bar in parsed.bars), *side_terms.values())
-    grouping = _variables([parsed.strata, *(bar.group for bar in parsed.bars)])
-    used = _data_columns(frame, [*parsed.response, *predictors, *parsed.offsets, *grouping])
+    fixed_variables = variables_of(parsed.fixed)
+    predictors = variables_of(
+        parsed.fixed, *(bar.terms for bar in parsed.bars), *side_terms.values()
+    )
+    grouping = variables_of([parsed.strata, *(bar.group for bar in parsed.bars)])
+    used = data_columns(frame, [*parsed.response, *predictors, *parsed.offsets, *grouping])
     table = _complete_rows(frame, [*(frame_column(frame, c) for c in used), *arguments.values()])
-    masked = mask_arguments(table, arguments)
+    masked, table.states = mask_arguments(table, arguments), states or {}
 
     response = tuple(table.labelled(e.series(table, {}), e.label) for e in parsed.response)
     if len(response) == 1 and parsed.response[0] in fixed_variables:
@@ -179,14 +191,14 @@ def build_design(
     fixed = plan_matrix(parsed.fixed, learnt, len(table), implicit_intercept=implicit_intercept)
     side = {name: plan_matrix(terms, learnt, len(table)) for name, terms in side_terms.items()}
     offsets = [_learn_source(expression, table) for expression in parsed.offsets]
-    groups = _Groups(table)
+    groups = Groups(table)
     random = _plan_random(parsed.bars, groups, learnt)
     strata, strata_spec = groups.get(parsed.strata) if parsed.strata else (None, None)
 
     offset_argument = row_args.get("offset")
     spec = DesignSpec(
-        variables=_data_columns(frame, [*fixed_variables, *parsed.offsets]),
-        predictor_columns=_data_columns(frame, [*predictors, *parsed.offsets]),
+        variables=data_columns(frame, [*fixed_variables, *parsed.offsets]),
+        predictor_columns=data_columns(frame, [*predictors, *parsed.offsets]),
         predictors=tuple(variable.variable for variable in learnt.values()),
         fixed=fixed,
         offsets=tuple(source for source, _ in offsets),
@@ -217,11 +229,11 @@ def build_design(
     return design
 
 
-def _variables(*term_lists: Iterable[Term]) -> list[Expression]:
+def variables_of(*term_lists: Iterable[Term]) -> list[Expression]:
     return list(dict.fromkeys(v for terms in term_lists for term in terms for v in term))
 
 
-def _data_columns(frame: pd.DataFrame, expressions: list[Expression]) -> tuple[str, ...]:
+def data_columns(frame: pd.DataFrame, expressions: list[Expression]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(name for e in expressions for name in e.columns(frame)))
 
 
@@ -253,7 +265,7 @@ def _learn_source(expression: Expression, table: Table) -> tuple[Source, pd.Seri
     return Source(expression, expression.columns(table.frame), state), column
 
 
-class _Groups:
+class Groups:
     """Codes each grouping variable and each combination once, however often it is written."""
 
     def __init__(self, table: Table) -> None:
@@ -280,7 +292,7 @@ class _Groups:
 
 
 def _plan_random(
-    bars: tuple[BarTerm, ...], groups: _Groups, learnt: dict[Expression, Learnt]
+    bars: tuple[BarTerm, ...], groups: Groups, learnt: dict[Expression, Learnt]
 ) -> list[tuple[Factor, RandomSpec]]:
     planned = []
     taken: set[tuple[str, str]] = set()

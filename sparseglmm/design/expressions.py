@@ -2,6 +2,7 @@
 
 import ast
 import builtins
+import copy
 from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass
 from functools import lru_cache
@@ -58,6 +59,11 @@ class Expression:
         """Whether the code summarises its column, so that its meaning changes with the data."""
         return not self.is_column and self._program(frame).reads_other_rows
 
+    def learns(self, frame: pd.DataFrame) -> bool:
+        """Whether the code calls a transform with a state, such as center() or bs()."""
+        names = () if self.is_column else self._program(frame).functions.values()
+        return any(_is_stateful(_look_up(name)) for name in names)
+
     def _program(self, frame: pd.DataFrame) -> "_Program":
         present = frozenset(name for name in _candidates(self.label) if name in frame.columns)
         return _compile(self.label, present)
@@ -67,6 +73,8 @@ class Expression:
         if self.is_column:
             return table.column(self.label)
         program = self._program(table.frame)
+        if not state:
+            state.update(copy.deepcopy(table.states.get(self, {})))
         scope: dict[str, Any] = {"np": np}
         for alias, name in program.columns.items():
             column = table.column(name, term=self.label)
@@ -96,7 +104,7 @@ class Expression:
 
     def _function(self, name: str, table: Table, state: dict[str, Any]) -> Any:
         function = _look_up(name)
-        if not getattr(function, "__is_stateful_transform__", False):
+        if not _is_stateful(function):
             return function
 
         def with_state(values: Any, *args: Any, **kwargs: Any) -> Any:
@@ -145,6 +153,10 @@ def _categorical(
 
 
 _OWN_FUNCTIONS: dict[str, Callable[..., Any]] = {"C": _categorical, "I": lambda value: value}
+
+
+def _is_stateful(function: Any) -> bool:
+    return getattr(function, "__is_stateful_transform__", False)
 
 
 def _look_up(name: str) -> Any:

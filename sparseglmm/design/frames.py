@@ -236,6 +236,8 @@ class Table:
         self.rows = np.arange(len(frame)) if keep is None else np.flatnonzero(keep)
         self.index = frame.index if keep is None else frame.index.take(self.rows)
         self._columns: dict[str, pd.Series] = {}
+        #: By expression, the state of its transforms where that was learnt from more rows.
+        self.states: Mapping[Any, Any] = {}
 
     @classmethod
     def without_missing(cls, frame: pd.DataFrame, columns: Iterable[pd.Series]) -> "Table":

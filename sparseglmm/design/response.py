@@ -58,6 +58,7 @@ class _Input:
     index: pd.Index
     trials: pd.Series | None
     counted: np.ndarray | None  # rows of positive weight
+    quiet: bool = False
 
     @property
     def name(self) -> str:
@@ -94,7 +95,7 @@ class _Input:
         return [self.counts(c, f"'{c.name}' in {self.name}") for c in self.response.columns]
 
 
-def code_response(design: Design, kind: str) -> CodedResponse:
+def code_response(design: Design, kind: str, *, quiet: bool = False) -> CodedResponse:
     """Check and code the response of a design.
 
     Parameters
@@ -102,6 +103,8 @@ def code_response(design: Design, kind: str) -> CodedResponse:
     design : Design
         Its ``row_args["trials"]``, if any, are the binomial totals.
     kind : {"real", "positive", "count", "binomial", "binary", "ordered", "nominal", "survival"}
+    quiet : bool
+        Do not warn of categories without observations.
 
     Returns
     -------
@@ -111,9 +114,8 @@ def code_response(design: Design, kind: str) -> CodedResponse:
     """
     weight = design.positive_weight
     counted = None if weight is None else design.numeric(weight) > 0
-    return _code(
-        _Input(design.response, design.index, design.row_args.get("trials"), counted), kind
-    )
+    trials = design.row_args.get("trials")
+    return _code(_Input(design.response, design.index, trials, counted, quiet), kind)
 
 
 def code_response_array(y: Any, kind: str, trials: Any = None) -> CodedResponse:
@@ -261,7 +263,7 @@ def _observed(given: _Input, labels: pd.Index, used: np.ndarray, declared: pd.In
     if len(kept) < 2:
         found = f"only {show(kept[0])}" if len(kept) else "none"
         raise DataError(f"{given.what} needs two or more observed categories, but has {found}.")
-    if len(kept) < len(declared):
+    if len(kept) < len(declared) and not given.quiet:
         unused = listing(declared[~declared.isin(kept)])
         warn(f"{given.what} has no observations of {unused}: dropped.", DataWarning)
     return kept

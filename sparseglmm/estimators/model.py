@@ -57,10 +57,15 @@ def random_term(
     Z: sparse.bsr_array,
     structure: Structure,
     precision: LevelPrecision | None = None,
+    moments: Array | None = None,
 ) -> RandomTerm:
-    """A term whose design is standardised inside, as far as its structure allows."""
+    """A term whose design is standardised inside, as far as its structure allows.
+
+    `moments` is the mean of z z', by default over the rows of Z.
+    """
     blocks = Z.data[:, 0, :]
-    moments = np.kron(np.eye(structure.dim // blocks.shape[1]), blocks.T @ blocks / Z.shape[0])
+    moments = blocks.T @ blocks / Z.shape[0] if moments is None else moments
+    moments = np.kron(np.eye(structure.dim // blocks.shape[1]), moments)
     return RandomTerm(Z, structure, structure.scaling(moments), precision)
 
 

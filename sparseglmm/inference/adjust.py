@@ -163,6 +163,10 @@ class ClusterTotals:
             found[term] += np.bincount(levels, diagonal[variables].mean(axis=0), len(found[term]))
         return found
 
+    def information_sizes(self) -> tuple[Array, Array]:
+        """For each term, the total and the largest of `level_information`."""
+        return tuple(np.array([(own.sum(), own.max()) for own in self.level_information]).T)
+
     def absorbed(self, covariances: Sequence[Array]) -> Array:
         """T inv(Z' B Z + inv(G)) T', by one sparse factorisation."""
         totals, _, gram = self.by_level(list(map(_factor, covariances)))

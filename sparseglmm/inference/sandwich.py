@@ -144,7 +144,19 @@ def bias_reduced(
     Each cluster's Pearson residuals are multiplied by (I - H)^(-1/2), with H its block of the hat
     matrix. That equals a p x p matrix applied to its score, whatever the cluster's size.
     """
-    root = np.linalg.inv(inverse_root(inverse)).T
+    root = rotation(inverse)
+    return from_reduced_sums(cluster_sums(problem, x, root, codes, scores, contrasts), root)
+
+
+def rotation(inverse: Array) -> Array:
+    """What rotates the coefficients to have the information I."""
+    return np.linalg.inv(inverse_root(inverse)).T
+
+
+def cluster_sums(
+    problem: Problem, x: Array, root: Array, codes: Array, scores: Array, contrasts: Array
+) -> ReducedSums:
+    """The sums behind `bias_reduced`, over the clusters of a problem."""
     columns = problem.join_rows(problem.map(_orthonormal_columns, x, root))
     order, starts = sort_by_key(codes, len(scores))
     scores, rotated = scores @ root, root.T @ contrasts.T
@@ -161,6 +173,11 @@ def bias_reduced(
     for start in range(0, len(firsts), 4):  # a few at a time, as `products` is p x p x p
         batches = parallel_map(of_batch, firsts[start : start + 4])
         total = ReducedSums(*(np.add.reduce(own[1:]) + own[0] for own in zip(total, *batches)))
+    return total
+
+
+def from_reduced_sums(total: ReducedSums, root: Array) -> tuple[Array, Array]:
+    """The outputs of `bias_reduced`."""
     df = total.mean**2 / (total.squares + (total.products**2).sum(axis=(1, 2)))
     return root @ total.meat @ root.T, np.where(df >= 1, df, 1.0)
 

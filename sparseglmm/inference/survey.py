@@ -24,6 +24,42 @@ def group_totals(codes: Array, n_groups: int, values: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
+class Strata:
+    """How each stratum enters the variance. The fields are those of `Linearisation`."""
+
+    n_sampled: Array
+    fractions: Array
+    lonely: str
+
+    @property
+    def _is_lonely(self) -> Array:
+        return (self.n_sampled == 1) & (self.fractions < 1)
+
+    @property
+    def factors(self) -> Array:
+        """What the scatter of each stratum's PSU totals is multiplied by."""
+        counts = self.n_sampled
+        factors = (1 - self.fractions) * counts / np.maximum(counts - 1, 1)
+        if self.lonely == "average":
+            factors *= len(counts) / (len(counts) - self._is_lonely.sum())
+        return factors
+
+    def centres(self, sums: Array) -> Array:
+        """What the scatter is taken about, from the (strata, k) sums of the totals."""
+        means = sums / self.n_sampled[:, None]
+        if self.lonely == "adjust":
+            means[self._is_lonely] = sums.sum(axis=0) / self.n_sampled.sum()
+        return means
+
+    def covariance(self, sums: Array, squares: Array) -> Array:
+        """From `sums`, and the sum over PSUs of the factor times the total's outer square."""
+        centres = self.centres(sums)
+        weighted = centres.T * self.factors
+        crossed = weighted @ sums
+        return squares - crossed - crossed.T + (weighted * self.n_sampled) @ centres
+
+
+@dataclass(frozen=True, eq=False)
 class SampleDesign(ABC):
     """How the rows that a model kept were sampled."""
 
@@ -59,13 +95,9 @@ class Linearisation(SampleDesign):
     def covariance_of_psu_totals(self, totals: Array) -> Array:
         """The sum over strata of (1 - f) n / (n - 1) times the scatter of the (PSUs, k) totals."""
         counts = self.n_sampled
-        means = group_totals(self.strata, len(counts), totals.T) / counts[:, None]
-        factors = (1 - self.fractions) * counts / np.maximum(counts - 1, 1)
-        is_lonely = (counts == 1) & (self.fractions < 1)
-        if self.lonely == "adjust":
-            means[is_lonely] = totals.sum(axis=0) / counts.sum()
-        elif self.lonely == "average":
-            factors *= len(counts) / (len(counts) - is_lonely.sum())
+        strata = Strata(counts, self.fractions, self.lonely)
+        means = strata.centres(group_totals(self.strata, len(counts), totals.T))
+        factors = strata.factors
         deviations = (totals - means[self.strata]) * np.sqrt(factors)[self.strata, None]
         # A PSU without rows has a total of zero.
         n_empty = counts - np.bincount(self.strata, minlength=len(counts))

@@ -27,12 +27,13 @@ class LevelWeights:
             weights.append(overall / above)
         return replace(self, weights=weights)
 
-    def scaled(self, scale: str) -> "LevelWeights":
+    def scaled(self, scale: str, mean: float | None = None) -> "LevelWeights":
         """The outermost weights with mean 1, and the others scaled within their groups.
 
         They then add up to the group's "size", or its "effective" size, or are left as they are.
+        `mean` is that of the outermost weights in a larger sample, of which this is a part.
         """
-        weights = [self.weights[0] / self.weights[0].mean()]
+        weights = [self.weights[0] / (mean or self.weights[0].mean())]
         for level, (own, parent) in enumerate(zip(self.weights[1:], self.parents), 1):
             if scale != "none":
                 counts = (own > 0) * (self.counts if level == len(self.parents) else 1.0)

@@ -125,9 +125,9 @@ class AdjustedCoefficients(Corrected):
             return np.sqrt(plain + added)
 
         with computing():
-            information = how.totals.level_information
-            typical = sum(how.variances) or 1 / max(own.mean() for own in information)
-            largest = max(_UNLIMITED / max(own.max() for own in information), typical)
+            sums, maxima = how.totals.information_sizes()
+            typical = sum(how.variances) or 1 / max(sums / how.totals.level_counts)
+            largest = max(_UNLIMITED / max(maxima), typical)
             grid = typical * np.array(_MULTIPLES) if variances is None else _check_grid(variances)
             table = np.column_stack([errors(float(total)) for total in grid])
             critical = [_crossing(errors, j, own, typical, largest) for j, own in enumerate(limit)]

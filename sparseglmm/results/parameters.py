@@ -84,6 +84,13 @@ def dispersion(fit: "FitResult") -> float | pd.Series:
     return pd.Series(phi, index=fit._labels.index, name="dispersion")
 
 
+def has_dispersion_formula(fit: "FitResult") -> bool:
+    """Whether the dispersion differs from row to row."""
+    pairs = zip(fit.family.auxiliary_names, fit._model.auxiliary.designs)
+    varies = any(name == "dispersion" and own.matrix is not None for name, own in pairs)
+    return varies and fit._estimate.dispersion is None
+
+
 def dispersion_error(fit: "FitResult") -> float:
     """The standard error of a constant dispersion, by the delta method."""
     own = fit.submodels["dispersion"]

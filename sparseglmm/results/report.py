@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from sparseglmm.design import is_nested
 from sparseglmm.results import effects, parameters
 from sparseglmm.results.summary import Summary
 
@@ -85,19 +84,16 @@ def _describe_groups(fit: "FitResult") -> list[str]:
     design = fit._labels.design
     if design is None:
         return [f"{term.group} ({len(term.levels):,} effects)" for term in fit._labels.terms]
-    factors = list({term.factor.name: term.factor for term in design.random}.values())
-    within = {a.name: [b for b in factors if b is not a and is_nested(a, b)] for a in factors}
-    descriptions = []
-    for position, factor in enumerate(factors):
-        facts, outer = [f"{len(factor.labels):,} levels"], within[factor.name]
+    sizes = {term.group: len(term.levels) for term in fit._labels.terms}
+    within, descriptions = design.nesting(), []
+    for position, (name, size) in enumerate(sizes.items()):
+        facts, outer = [f"{size:,} levels"], within[name]
         if outer:
-            facts.append(f"nested in {max(outer, key=lambda b: len(b.labels)).name}")
-        crossed = [
-            b.name for b in factors[:position] if b not in outer and factor not in within[b.name]
-        ]
+            facts.append(f"nested in {max(outer, key=sizes.__getitem__)}")
+        crossed = [b for b in list(sizes)[:position] if b not in outer and name not in within[b]]
         if crossed:
             facts.append(f"crossed with {' and '.join(crossed)}")
-        descriptions.append(f"{factor.name} ({', '.join(facts)})")
+        descriptions.append(f"{name} ({', '.join(facts)})")
     return descriptions
 
 
@@ -109,7 +105,7 @@ def _tables(fit: "FitResult", alpha: float) -> list[tuple[str, pd.DataFrame]]:
         rows[f"{row.group}: {name}"] = (row.estimate, row.std_error, row.sd, row.correlation)
     for name, (value, error) in effects.correlation_parameters(fit).items():
         rows[name] = (value, error, np.nan, np.nan)
-    has_constant = "dispersion" in submodels and isinstance(fit.dispersion, float)
+    has_constant = "dispersion" in submodels and not parameters.has_dispersion_formula(fit)
     if has_constant or fit._estimate.dispersion is not None:
         phi, is_residual = fit.dispersion, fit.family.name == "gaussian"
         error = parameters.dispersion_error(fit) if submodels.pop("dispersion", None) else np.nan
@@ -131,6 +127,13 @@ def _tables(fit: "FitResult", alpha: float) -> list[tuple[str, pd.DataFrame]]:
         table = own._table(alpha)
         tables.append((heading, table.iloc[:, [0, 1, 4, 5]] if name == "thresholds" else table))
     return tables
+
+
+def _count_responses(fit: "FitResult") -> float:
+    if (known := fit._estimate.extras.get("n_responses")) is not None:
+        return float(known)
+    obs = fit._model.observations
+    return obs.total_weight if obs.trials is None else float(obs.weighted(obs.trials).sum())
 
 
 def _notes(fit: "FitResult") -> list[str]:
@@ -159,8 +162,7 @@ def _notes(fit: "FitResult") -> list[str]:
     ):
         notes.append(f"The variance of {', '.join(held)} was held fixed.")
     if fit.method == "laplace" and fit.family.response_kind in _CATEGORICAL:
-        obs = fit._model.observations
-        n_responses = obs.total_weight if obs.trials is None else obs.weighted(obs.trials).sum()
+        n_responses = _count_responses(fit)
         small = [
             own.group
             for own, term in pairs

@@ -22,6 +22,11 @@ def is_survey(fit: "FitResult") -> bool:
     return covariance_kind(fit) == "survey"
 
 
+def is_distributed(fit: "FitResult") -> bool:
+    """Whether the fit came from a Dask frame, and so holds no rows."""
+    return getattr(fit, "_is_distributed", False)
+
+
 def refuse_survey(fit: "FitResult", what: str) -> None:
     """Raise if `what` treats the sample as a draw from the model, and it is a survey."""
     if is_survey(fit):

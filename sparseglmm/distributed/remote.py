@@ -1,0 +1,105 @@
+"""What a result holds in place of its rows."""
+
+import copy
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn
+
+from sparseglmm.design import Design
+from sparseglmm.design.build import data_columns
+from sparseglmm.design.formula import parse_formula
+from sparseglmm.distributed.clusters import Grouping
+from sparseglmm.distributed.coding import Blueprint
+from sparseglmm.distributed.tasks import DaskFrame, Delayed
+from sparseglmm.errors import ModelError
+from sparseglmm.estimators.model import Model
+
+
+def refuse(what: str = "This") -> NoReturn:
+    """Raise for an output that needs all rows in one place."""
+    raise ModelError(
+        f"{what} needs all rows in memory, and this model was fitted to a Dask frame. Fit it to "
+        "data.compute(), or to a sample of whole clusters."
+    )
+
+
+class Absent:
+    """Stands for per-row data, so that any code that reaches for them stops with the reason."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        refuse()
+
+    def _refuse(self, *arguments: Any, **options: Any) -> NoReturn:
+        refuse()
+
+    __array__ = __getitem__ = __iter__ = _refuse
+
+
+class _AbsentRows(Absent):
+    def __init__(self, n_rows: int, total_weight: float) -> None:
+        self._n_rows, self.total_weight = n_rows, total_weight
+
+    def __len__(self) -> int:
+        return self._n_rows
+
+
+def without_rows(model: Model, n_rows: int, total_weight: float) -> Model:
+    """The model of the witness rows, with nothing left that could be mistaken for the data."""
+    rows: Any = _AbsentRows(n_rows, total_weight)
+    terms = tuple(replace(term, Z=_AbsentDesign(term.Z)) for term in model.terms)
+    return replace(model, observations=rows, X=rows, offset=rows, terms=terms)
+
+
+class _AbsentDesign(Absent):
+    def __init__(self, Z: Any) -> None:
+        self.shape, self.blocksize = Z.shape, Z.blocksize
+
+
+@dataclass(frozen=True)
+class Remote:
+    """The data of a fit and its random effects, which stay with Dask."""
+
+    data: DaskFrame
+    blueprint: Blueprint
+    #: For each partition of the fit, its conditional modes.
+    modes: list[Delayed]
+    #: The outermost factor, and whether the modes lie where a shuffle by it puts their rows.
+    home: Grouping | None
+    is_at_home: bool
+
+
+class RemoteDesign(Absent):
+    """The parts of a `Design` that hold no rows, and the way to those that do."""
+
+    def __init__(
+        self, witness: Design, n_dropped: int, nesting: dict[str, list[str]], deviance: float
+    ) -> None:
+        self.formula, self.spec, self.n_dropped = witness.formula, witness.spec, n_dropped
+        response = list(parse_formula(witness.formula).response)
+        self.response_columns = data_columns(witness.frame, response)
+        self._nesting, self.deviance = nesting, deviance
+        self._remote: Remote | None = None
+
+    def nesting(self) -> dict[str, list[str]]:
+        """As `Design.nesting`."""
+        return self._nesting
+
+    def holding(self, remote: Remote | None) -> Any:
+        """A copy with these data, to stand where a `Design` does."""
+        other = copy.copy(self)
+        other._remote = remote
+        return other
+
+    @property
+    def remote(self) -> Remote:
+        """The data; an error once they have been left behind."""
+        if self._remote is None:
+            raise ModelError(
+                "A copied or pickled fit from a Dask frame keeps its estimates, but not its data "
+                'or random effects. It can predict new rows with effects="zero" or "average".'
+            )
+        return self._remote
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_remote": None}
