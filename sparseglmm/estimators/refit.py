@@ -13,7 +13,7 @@ from sparseglmm._threads import parallel_map
 from sparseglmm._types import Array
 from sparseglmm.errors import ModelError
 from sparseglmm.estimators import glm, methods, quasi
-from sparseglmm.estimators.estimate import Estimate, Settings
+from sparseglmm.estimators.estimate import Estimate, Settings, vanished_auxiliary
 from sparseglmm.estimators.marginal import MarginalObjective
 from sparseglmm.estimators.model import Model
 from sparseglmm.estimators.optimise import Optimum
@@ -29,6 +29,8 @@ Output = TypeVar("Output")
 ADRIFT = 5.0
 #: A change in a logit or a log mean that sampling error alone seldom brings about.
 _FAR = 3.0
+#: The Newton decrement at which a bootstrap refit takes its last step.
+_ROUGH = 1e-3
 #: Smaller fits spend their time in the interpreter, where threads only take turns.
 _FEWEST_THREADED_ROWS = 10_000
 
@@ -77,7 +79,7 @@ class Refitter:
     """Fits `model` to other observations of the same rows. Threads may share one.
 
     Likelihood methods keep the parts and the symbolic factor, start from `estimate` and its
-    covariance, and measure no Hessian. Quasi fits start from it too. Others are run afresh.
+    covariance, and seldom measure a Hessian. Quasi fits start from it too. Others are run afresh.
     """
 
     def __init__(self, model: Model, settings: Settings, estimate: Estimate) -> None:
@@ -98,12 +100,19 @@ class Refitter:
         self._inverse = estimate.covariance if is_curvature and self._start else None
 
     def parameters(self, obs: Observations) -> Refit:
-        """The parameters that fit `obs`."""
+        """The parameters that fit `obs`, to about a hundredth of a standard error."""
         if self._make_objective is None or not self._model.terms:
             estimate = self.estimate(obs)
             return Refit(estimate.x, estimate.dispersion, estimate.failure, estimate.unbounded)
-        objective, optimum = self._search(obs)
-        return Refit(optimum.x, None, optimum.failure, objective.start.unbounded)
+        objective, optimum = self._search(obs, rough=True)
+        unbounded, layout = objective.start.unbounded, self._model.layout
+        variances = optimum.covariance.diagonal()
+        is_small = (optimum.x**2 < 0.01 * variances)[layout.random].any()
+        if optimum.failure is None and (is_small or (variances[layout.alpha] > ADRIFT**2).any()):
+            # Only a full search shows whether a variance or an extra parameter has vanished.
+            optimum = objective.maximise(self._settings.max_iterations, optimum.x)
+            unbounded = np.vstack([unbounded, vanished_auxiliary(layout, optimum.covariance)])
+        return Refit(optimum.x, None, optimum.failure, unbounded)
 
     def estimate(self, obs: Observations) -> Estimate:
         """The whole fit to `obs`. In a mixed model its covariance is only approximate."""
@@ -127,11 +136,15 @@ class Refitter:
             problem.map(_forget_mode)
         return problem
 
-    def _search(self, obs: Observations) -> tuple[MarginalObjective, Optimum]:
+    def _search(
+        self, obs: Observations, *, rough: bool = False
+    ) -> tuple[MarginalObjective, Optimum]:
         assert self._make_objective is not None
         problem, limit = self._problem_for(obs), self._settings.max_iterations
         if self._start is not None:
             objective = self._make_objective(problem, self._start, self._settings)
+            if rough:
+                objective.rough_decrement = _ROUGH
             optimum = objective.maximise(limit, inverse=self._inverse, measure=False)
             if optimum.failure is None and not self._has_run_off(problem, optimum.x):
                 return objective, optimum

@@ -42,6 +42,21 @@ def test_bootstrap_draws_are_those_of_fresh_fits(cbpp, herds):
         assert draws.iloc[k, 4] == pytest.approx(fresh.cov_re["herd"].iloc[0, 0], rel=0.02)
 
 
+def test_bootstrap_draws_reach_the_edges_of_their_ranges():
+    rng, g = np.random.default_rng(3), np.arange(120) // 10
+    y = rng.poisson(np.exp(1 + 0.1 * rng.normal(size=12)[g])) * (rng.random(120) > 0.04)
+    options = {"formula": "y ~ (1 | g)", "family": "poisson", "zero_inflation": "~ 1"}
+    fit = sg.fit(data={"y": y, "g": g}, **options)
+    draws = fit.bootstrap(draws=30, seed=1)
+    fresh = [sg.fit(data={"y": y, "g": g}, **options) for _, y in fit.simulate(30, seed=1).items()]
+    no_zeros = [own.submodels["zero_inflation"].params.item() == -np.inf for own in fresh]
+    singular = [own.singular for own in fresh]
+    assert any(no_zeros)
+    assert any(singular)
+    assert list(draws["zero_inflation: Intercept"] == -np.inf) == no_zeros
+    assert list(draws["g: var(Intercept)"] < 1e-8) == singular
+
+
 def test_quasi_refits_are_those_of_fresh_fits(mixed_data):
     options = {"family": "poisson", "variance": "negative_binomial"}
     fit = sg.quasi("count ~ x", mixed_data, **options)
