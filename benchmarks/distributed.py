@@ -1,7 +1,7 @@
 """The `survey` workload from Parquet on a local Dask cluster, beside the fit in memory.
 
     python -m benchmarks.distributed --rows 10000000 --in-memory
-    python -m benchmarks.distributed --rows 30000000 --memory-per-worker 3.5
+    python -m benchmarks.distributed --rows 30000000 --memory-per-worker 4
 
 Both fits start from the same files and include reading them. Every household is scattered over
 the files. Start-up and compilation are not timed.
@@ -155,7 +155,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--rows", type=int, default=1_000_000)
     parser.add_argument("--workers", type=int, default=2)
-    parser.add_argument("--memory-per-worker", type=float, default=3.5, help="in GB")
+    parser.add_argument("--memory-per-worker", type=float, default=4.0, help="in GB")
     parser.add_argument("--in-memory", action="store_true", help="also fit in one process")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:

@@ -34,9 +34,11 @@ def as_frame(data: Any) -> pd.DataFrame:
         frame = _from_mapping(data)
     else:
         hint = " Call .collect() first." if _is_polars(data, "LazyFrame") else ""
+        kind = type(data).__name__
+        if hasattr(type(data), "__dask_graph__"):
+            kind, hint = f"a Dask {kind}", " Call .compute() first."
         raise DataError(
-            "data must be a pandas or polars data frame or a dict of arrays, "
-            f"not {type(data).__name__}.{hint}"
+            f"data must be a pandas or polars data frame or a dict of arrays, not {kind}.{hint}"
         )
     if frame.columns.inferred_type != "string":
         frame.columns = pd.Index([str(name) for name in frame.columns])

@@ -11,6 +11,7 @@ from sparseglmm._threads import computing
 from sparseglmm.api.distributed import with_text_names
 from sparseglmm.api.fit import is_dask_frame
 from sparseglmm.design import as_frame
+from sparseglmm.design.frames import row_argument
 from sparseglmm.design.spec import source_columns
 from sparseglmm.distributed import effects, prediction
 from sparseglmm.distributed.clusters import Grouping
@@ -26,6 +27,8 @@ from sparseglmm.results.prediction import label_rows
 from sparseglmm.results.robust import RobustFit
 from sparseglmm.results.rows import new_rows
 from sparseglmm.results.survey import SurveyFit
+
+_OFFSET = "_sparseglmm_offset"
 
 
 class DistributedFit(FitResult):
@@ -98,10 +101,11 @@ class DistributedFit(FitResult):
         It then has the partitions and the order of the rows, and `offset` must name a column.
         """
         check_choice("effects", effects, ("conditional", "zero", "average"))
-        data = self._read(data, offset, Z)
+        data, offset = self._read(data, offset, Z)
         is_given = effects == "conditional" and bool(self._model.terms)
         if is_given and isinstance(data, pd.DataFrame) and not isinstance(offset, str | None):
-            data, offset = data.assign(_sparseglmm_offset=offset), "_sparseglmm_offset"
+            values = row_argument(data, offset, "offset").array
+            data, offset = data.assign(**{_OFFSET: values}), _OFFSET
         predict = partial(_predict, scale=scale, effects=effects, offset=offset, Z=Z)
         with computing():
             if is_given:
@@ -132,7 +136,7 @@ class DistributedFit(FitResult):
         """As `FitResult.predict_interval`, but not given the random effects."""
         if effects == "conditional" and self._model.terms:
             refuse('An interval given the random effects, unlike one with effects="zero",')
-        data = self._read(data, offset, Z)
+        data, offset = self._read(data, offset, Z)
         options = {"alpha": alpha, "scale": scale, "effects": effects, "offset": offset, "Z": Z}
         if not is_dask_frame(data):
             return _predict_interval(self._portable, data, progress=progress, **options)
@@ -143,16 +147,17 @@ class DistributedFit(FitResult):
             refuse("An interval for the probabilities of matched sets")
         return prediction.in_place(self._portable, data, predict)
 
-    def _read(self, data: Any, offset: Any, Z: Any) -> Any:
+    def _read(self, data: Any, offset: Any, Z: Any) -> tuple[Any, Any]:
         if data is None:
             if offset is not None or Z is not None:
                 raise ModelError("offset= and Z= describe new rows, so they need data as well.")
-            return self._fitted_rows
+            reading = self._design.remote.blueprint.coding.reading
+            return self._fitted_rows, reading.request.row_args.get("offset")
         if not is_dask_frame(data):
-            return as_frame(data)
+            return as_frame(data), offset
         data = with_text_names(data)
         named_columns({"offset": offset}, data._meta)
-        return data
+        return data, offset
 
     @property
     def _sets(self) -> Grouping | None:
@@ -193,7 +198,7 @@ def _predict_interval(fit: FitResult, data: pd.DataFrame, **options: Any) -> Any
 
 
 def _dispersion(fit: FitResult, data: pd.DataFrame) -> Any:
-    rows, family = new_rows(fit, data, groups=False), fit.family
+    rows, family = new_rows(fit, data, 0.0, groups=False), fit.family
     predictor = rows.auxiliary_predictors(fit._x)[family.auxiliary_names.index("dispersion")]
     return label_rows(rows, get_link(family.dispersion_link).inverse(predictor)).rename(
         "dispersion"

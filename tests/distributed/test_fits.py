@@ -26,7 +26,7 @@ MODELS = {
     "nominal": ("grade ~ x", "ordinal", {"nominal": "~ w"}),
     "multinomial": ("choice ~ x + (1 || psu)", "multinomial", {"reference": "b"}),
     "matched": ("y ~ scale(x) + strata(hh) + (0 + z | psu)", "conditional_logit", {}),
-    "held": ("y ~ x + (1 | psu)", "binomial", {"fix_variance": {"psu": 0.3}}),
+    "held": ("y ~ x + (1 | psu)", "binomial", {"fix_variance": {"psu": 0.3}, "offset": 0.2}),
 }
 SURVEYS = {
     "rows": ("y ~ x", {"weights": "w", "strata": "stratum"}),
