@@ -23,6 +23,7 @@ def main():
         path = Path(folder, "cbpp.csv")
         data.to_csv(path, index=False)
         environment = {**os.environ, "NUMBA_CACHE_DIR": str(Path(folder, "cache"))}
+        environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has bytecode
         command = [sys.executable, "-c", SCRIPT, formula, path, family]
         for cache, repeat in (("cold", 1), ("warm", 5)):
             times = []

@@ -19,6 +19,7 @@ from sparseglmm.estimators.prior import Prior, Related
 from sparseglmm.families.base import Derivatives, Observations
 from sparseglmm.linalg.choice import make_solver
 from sparseglmm.linalg.fused import weighted_gram
+from sparseglmm.linalg.mostly_zero import mostly_zero
 from sparseglmm.linalg.slots import Slots, gather_blocks
 from sparseglmm.linalg.solver import Solver
 
@@ -69,6 +70,8 @@ class Part:
         self.family, self.layout, self.rows = model.family, model.layout, rows
         self.obs = model.observations.take(rows)
         self.X = model.whitening.apply(model.X, rows)
+        # Only the many passes of a mixed fit repay the sparse form.
+        self._sparse_X = mostly_zero(model.whitening, model.X, rows) if model.terms else None
         self.offset = None if model.offset is None else model.offset[rows]
         self.auxiliary = model.auxiliary.take(rows)
         self.n_predictors = model.family.n_predictors
@@ -152,14 +155,15 @@ class Part:
 
     def fixed_predictor(self, beta: Array) -> Array:
         """X beta + offset, for beta of shape (M, p)."""
-        eta = beta @ self.X
+        eta = beta @ self.X if self._sparse_X is None else self._sparse_X.combine(beta)
         if self.offset is not None:
             eta += self.offset
         return eta.ravel()
 
     def fixed_gradient(self, vectors: Array) -> Array:
         """X' applied along the last axis, of length N."""
-        stacked = vectors.reshape(-1, self.X.shape[1]) @ self.X.T
+        flat = vectors.reshape(-1, self.X.shape[1])
+        stacked = flat @ self.X.T if self._sparse_X is None else self._sparse_X.project(flat)
         return stacked.reshape(*vectors.shape[:-1], self.layout.beta.stop)
 
     def fixed_columns(self) -> Array:

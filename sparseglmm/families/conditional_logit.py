@@ -77,8 +77,8 @@ class _Derivatives(Derivatives):
 
     def times(self, vectors: Array) -> Array:
         out = np.zeros(vectors.shape)
-        for vector, target in zip(vectors, out):
-            self._moments.add_cumulant(target, vector)
+        for k in range(len(vectors)):
+            self._moments.add_cumulant(out[k], vectors[k])
         return out
 
     def slope(self, left: Array, right: Array) -> Array:
