@@ -109,6 +109,11 @@ def recording_evaluations(records):
         MarginalObjective.evaluate = plain
 
 
+def spilled_bytes_read(dask_worker):
+    """What a worker has read back from disk; 0 if this version of Dask does not say."""
+    return getattr(dask_worker.data, "cumulative_metrics", {}).get(("disk-read", "bytes"), 0)
+
+
 def on_cluster(folder, warm_up, scratch, options):
     """Fit on new worker processes; returns the estimates, the seconds and rows for the table."""
     import dask.dataframe as dd
@@ -133,6 +138,7 @@ def on_cluster(folder, warm_up, scratch, options):
             fit = sg.fit(FORMULA, dd.read_parquet(folder), "binomial", progress=False)
             seconds = time.perf_counter() - start
         n_restarted = len(workers - set(client.nthreads()))
+        read_back = sum(client.run(spilled_bytes_read).values())
     starts, durations, moved = np.array(records).T
     limit = options.workers * options.memory_per_worker
     rows = [
@@ -140,6 +146,7 @@ def on_cluster(folder, warm_up, scratch, options):
         ("Dask: workers", f"{options.workers}, limited to {limit:g} GB in all"),
         ("Dask: peak memory of the workers", f"{peaks['workers'] / 1e9:.2f} GB"),
         ("Dask: peak memory of client and scheduler", f"{peaks['client'] / 1e9:.2f} GB"),
+        ("Dask: read back after spilling to disk", f"{read_back / 1e9:.2f} GB"),
         ("Dask: iterations, evaluations", f"{fit._estimate.n_iterations}, {len(records)}"),
         ("Dask: time per evaluation (median)", f"{np.median(durations):.2f} s"),
         (
