@@ -145,21 +145,6 @@ def computing(threads: int | None = None) -> Iterator[None]:
 
 
 @contextmanager
-def parallel_blas(wanted: bool = True) -> Iterator[None]:
-    """Lend our threads to BLAS for one large dense operation."""
-    if not (wanted and _blas.users and thread_count() > 1):
-        yield
-        return
-    with _blas.lock:
-        _blas.set_threads(thread_count())
-    try:
-        yield
-    finally:
-        with _blas.lock:
-            _blas.set_threads(1)
-
-
-@contextmanager
 def serial_openmp() -> Iterator[None]:
     """Keep this thread's OpenMP regions on this thread.
 

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from sparseglmm._memory import require_memory
-from sparseglmm._threads import computing, parallel_blas
+from sparseglmm._threads import computing
 from sparseglmm._types import Array
 from sparseglmm.covariance.levels import KnownPrecision
 from sparseglmm.design.labels import listing
@@ -171,9 +171,8 @@ def _from_covariance(matrix: sparse.csr_array) -> KnownPrecision:
 def _invert(blocks: Array) -> tuple[Array, float]:
     """The inverses of a stack of matrices, and the sum of their log-determinants."""
     try:
-        with parallel_blas(blocks.shape[1] > 1000):
-            pivots = np.einsum("kii->ki", np.linalg.cholesky(blocks)).copy()
-            inverses = np.linalg.inv(blocks)
+        pivots = np.einsum("kii->ki", np.linalg.cholesky(blocks)).copy()
+        inverses = np.linalg.inv(blocks)
     except np.linalg.LinAlgError:
         raise _not_positive("covariance") from None
     scales = np.sqrt(np.einsum("kii->ki", inverses))
