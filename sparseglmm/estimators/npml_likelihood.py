@@ -4,6 +4,7 @@ Every function visits the mass points in turn, so nothing is held per row and po
 """
 
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -83,6 +84,19 @@ class _Rows:
         by_point = np.einsum("dmn,mn->dn", part.z.reshape(-1, *score.shape), score)
         return [*pieces, self.by_level(by_point)]
 
+    def information(self, derivatives: Derivatives) -> Array:
+        """The information for beta, alpha and a mass point."""
+        if derivatives.information is None or self._part.auxiliary.size:
+            return conditional_curvature(self._part, derivatives, self._part.z).information
+        columns, weighted = self._columns
+        return columns @ np.multiply(columns, derivatives.information, out=weighted).T
+
+    @cached_property
+    def _columns(self) -> tuple[Array, Array]:
+        # All points share the columns and a buffer, which cost more to allocate than to multiply.
+        columns = np.concatenate([self._part.fixed_columns(), self._part.z])
+        return columns, np.empty_like(columns)
+
     def log_density(self, point: Array) -> Array:
         return self.by_level(self.at(point).loglik)
 
@@ -117,9 +131,7 @@ def expansion(part: Part, mixture: Mixture) -> Expansion | None:
     level_scores = np.zeros((size, rows.n_levels))
     for point, positions, shares in zip(mixture.points, mixture.positions, posterior):
         derivatives, own = rows.at(point, shares), np.r_[:n_fixed, positions]
-        complete[np.ix_(own[:-1], own[:-1])] += conditional_curvature(
-            part, derivatives, part.z
-        ).information
+        complete[np.ix_(own[:-1], own[:-1])] += rows.information(derivatives)
         # Each level's score if it were at this point, times the probability that it is.
         scores = np.vstack([*rows.scores(derivatives), shares])
         level_scores[own] += scores

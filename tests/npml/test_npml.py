@@ -36,6 +36,17 @@ def test_orobanche():
     np.testing.assert_allclose(fit.params.iloc[1:], [0.07, 1.30, -0.82], atol=0.005)
     assert fit.cov_re["plate"].iloc[0, 0] == pytest.approx(0.28**2, abs=0.003)
     assert fit.n_parameters == 6
+    # The table's constant, -0.57, is not the maximum; its other entries are.
+    data = load("orobanche")
+    eta = fit.predict(data, effects="zero", scale="link").to_numpy()[:, None]
+    eta = eta + fit.mass_points["Intercept"].to_numpy()
+    counts = data[["germinated"]].to_numpy(), data[["seeds"]].to_numpy()
+    ours, printed = (
+        np.log(stats.binom.pmf(*counts, stats.logistic.cdf(eta + shift)) @ fit.masses.values).sum()
+        for shift in (0, -0.57 - fit.params.iloc[0])
+    )
+    assert ours == pytest.approx(fit.llf)
+    assert printed < ours - 0.1
 
 
 def test_fabric():
