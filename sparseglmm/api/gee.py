@@ -45,6 +45,7 @@ def gee(
     link: str | None = None,
     trials: Any = None,
     offset: Any = None,
+    freq_weights: None = None,
     max_iterations: int = 200,
     threads: int | None = None,
     progress: bool | None = None,
@@ -71,6 +72,8 @@ def gee(
         errors that trust the working correlation.
     link, trials, offset, max_iterations, threads, progress
         As in `fit`.
+    freq_weights : None
+        Refused, since a count could stand for rows of one cluster or for whole clusters.
 
     Returns
     -------
@@ -88,6 +91,11 @@ def gee(
     check_choice("correlation", correlation, ("independence", "exchangeable", *_IN_TIME))
     check_choice("se", se, (*equations.SANDWICHES, "model"))
     check_count("max_iterations", max_iterations)
+    if freq_weights is not None:
+        raise ModelError(
+            "gee takes no freq_weights=, since a count could stand for rows of one cluster or for "
+            "whole clusters. Repeat the rows, and give each copy of a cluster its own label."
+        )
     if groups is None:
         raise ModelError("groups= must give the cluster of each row.")
     if time is not None and correlation not in _IN_TIME:

@@ -101,7 +101,12 @@ class CoxSolver(Solver):
         return self._inner.factor(values)
 
     def logdet(self) -> float:
-        return self._inner.logdet() - self._level_logdet
+        value = self._inner.logdet() - self._level_logdet
+        self.logdet_error, self.n_probes = self._inner.logdet_error, self._inner.n_probes
+        return value
+
+    def draw_probes(self, seed: int) -> None:
+        self._inner.draw_probes(seed)
 
     def logdet_slope(self, change: Array) -> float:
         """The derivative of `logdet` as the design moves by `change`, with the weights held."""

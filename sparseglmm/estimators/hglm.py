@@ -31,10 +31,7 @@ METHOD = Method(reml="all")
 
 #: The step of the differences that give the information, in standard errors.
 _STEP = 1e-4
-_TOO_WIDE = (
-    "The groups may differ too much for an inverse gamma distribution with a finite mean; "
-    'use method="laplace"'
-)
+_TOO_WIDE = "The groups may differ too much for an inverse gamma distribution with a finite mean"
 
 
 def estimate(model: Model, settings: Settings) -> Estimate:
@@ -47,7 +44,9 @@ def estimate(model: Model, settings: Settings) -> Estimate:
     objective = kind(problem, find_start(problem), contribution)
     root = Equations(objective).root(settings.max_iterations)
     if root.failure and (np.abs(root.x[model.layout.random]) > conjugate.saturation).any():
-        root = root._replace(failure=f"{root.failure}. {_TOO_WIDE}")
+        # The likelihood levels off there while REML's term keeps rising, so ML may still exist.
+        advice = "reml=False or " * settings.reml + 'method="laplace"'
+        root = root._replace(failure=f"{root.failure}. {_TOO_WIDE}; use {advice}")
     variances = "REML" if settings.reml else "ML"
     found = objective.estimate(
         root._replace(covariance=_covariance(objective, root)),
@@ -57,7 +56,9 @@ def estimate(model: Model, settings: Settings) -> Estimate:
         f"The random effects are not normal: {conjugate.meaning} They are reported on the "
         f"{conjugate.link} scale, where their own variance is near the reported one if it is small."
     )
-    return replace(found, notes=(note,), extras={"effect_distribution": conjugate.name})
+    return replace(
+        found, notes=(note, *found.notes), extras={"effect_distribution": conjugate.name}
+    )
 
 
 def _conjugate(model: Model) -> Conjugate:

@@ -30,6 +30,7 @@ from sparseglmm.estimators.marginal import (
 )
 from sparseglmm.estimators.mode import find_mode
 from sparseglmm.estimators.model import Model
+from sparseglmm.estimators.monte_carlo import monte_carlo_notes
 from sparseglmm.estimators.part import Part
 from sparseglmm.estimators.problem import Problem
 from sparseglmm.estimators.reml import RestrictedObjective, restriction
@@ -85,7 +86,8 @@ def estimate_problem(
     covariance[n_fixed:, n_fixed:], note = variance_covariance(
         objective, x, metric, kind, equations.data_df, has_scale=scale is None
     )
-    notes = [note]
+    sampling = monte_carlo_notes(problem, objective, x, positive_inverse(metric), has_loglik=False)
+    notes = [note, *sampling]
     phi = math.exp(z[-1]) if scale is None else scale
     if scale != 1:
         notes.append(f"The scale was {'estimated' if scale is None else 'fixed'} at {phi:.4g}.")

@@ -9,16 +9,16 @@ from sparseglmm.estimators.problem import Problem
 
 
 def monte_carlo_notes(
-    problem: Problem, objective: Objective, x: Array, covariance: Array
+    problem: Problem, objective: Objective, x: Array, covariance: Array, *, has_loglik: bool = True
 ) -> tuple[str, ...]:
     """The summary's sentence, if any; the objective must be evaluated again afterwards."""
     errors, counts = zip(*problem.map(_error), strict=True)
     if not any(errors):
         return ()
-    note = (
-        f"The Krylov solver used {max(counts)} fixed random probes. The log-likelihood has a "
-        f"Monte Carlo standard error of {0.5 * np.linalg.norm(errors):.2g}."
-    )
+    note = f"The Krylov solver used {max(counts)} fixed random probes."
+    if has_loglik:
+        error = 0.5 * np.linalg.norm(errors)
+        note += f" The log-likelihood has a Monte Carlo standard error of {error:.2g}."
     # The gradient with the usual probes is zero at x, so the Newton step is the whole change.
     problem.map(_draw_probes, 1)
     other = objective.evaluate(x, 1e-12)

@@ -1,10 +1,12 @@
 """The result of `sg.gee`."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import pandas as pd
 
+from sparseglmm.errors import SparseGLMMWarning, warn
 from sparseglmm.estimators.estimate import Estimate, Settings
 from sparseglmm.estimators.model import Model
 from sparseglmm.results.coefficients import Coefficients
@@ -59,6 +61,16 @@ class GeeResult(FitResult):
         """
         value = self._clustering.correlation
         return value.copy() if isinstance(value, pd.DataFrame) else value
+
+    @property
+    def llf(self) -> float:
+        """NaN, with a warning, as are `aic` and `bic`: compare fits by `qic`."""
+        warn(
+            "A GEE fit has no likelihood, and so no AIC or BIC. Compare formulas by qic or qicu, "
+            "and working correlations by cic.",
+            SparseGLMMWarning,
+        )
+        return math.nan
 
     @property
     def cic(self) -> float:

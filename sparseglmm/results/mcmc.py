@@ -133,6 +133,13 @@ class McmcResult(FitResult):
         limits = [np.quantile(self._draws[name], tails) for name in names]
         return pd.DataFrame(limits, names, ["lower", "upper"], dtype=float)
 
+    def profile(self, *arguments: Any, **options: Any) -> NoReturn:
+        """Not available: `draws` holds the posterior of each parameter."""
+        raise ModelError(
+            "An mcmc fit has no profile likelihood. Use conf_int() for credible limits and draws "
+            'for the whole posterior, or fit the model by method="laplace".'
+        )
+
     def summary(self, alpha: float = 0.05) -> Summary:
         """A report to print, with 1 - `alpha` credible limits."""
         limits, checks = self.conf_int(alpha, parameters="all"), self._diagnostics
