@@ -28,8 +28,20 @@ if TYPE_CHECKING:
     from sparseglmm import datasets as datasets
     from sparseglmm import errors as errors
     from sparseglmm import families as families
+    from sparseglmm import plots as plots
+    from sparseglmm.api.adjust import adjust_se as adjust_se
+    from sparseglmm.api.anova import anova as anova
     from sparseglmm.api.arrays import fit_arrays as fit_arrays
+    from sparseglmm.api.compare import compare as compare
+    from sparseglmm.api.contingency import contingency_test as contingency_test
+    from sparseglmm.api.covariance import Relationship as Relationship
+    from sparseglmm.api.covariance import pedigree as pedigree
     from sparseglmm.api.fit import fit as fit
+    from sparseglmm.api.gee import gee as gee
+    from sparseglmm.api.overdispersion import overdispersion_test as overdispersion_test
+    from sparseglmm.api.quasi import quasi as quasi
+    from sparseglmm.api.robust import robust_se as robust_se
+    from sparseglmm.api.survey_design import Survey as Survey
     from sparseglmm.results.fit import FitResult as FitResult
 
 __all__ = sorted([*_HOMES, *_MODULES])

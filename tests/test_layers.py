@@ -9,9 +9,11 @@ import sparseglmm
 
 ROOT = Path(sparseglmm.__file__).parent
 BASE = {"design", "families", "covariance", "linalg"}
-ABOVE = ["estimators", "inference", "results", "distributed", "api"]
+ABOVE = ["estimators", "inference", "results", "api"]
 ALLOWED = {name: set() for name in BASE}
 ALLOWED |= {name: BASE | set(ABOVE[:position]) for position, name in enumerate(ABOVE)}
+# The Dask front end shares the API's checks, and the API hands Dask frames over to it.
+ALLOWED["distributed"] = ALLOWED["api"] = {*BASE, *ABOVE, "distributed"}
 WITHOUT_PANDAS = ("families", "covariance", "linalg", "estimators", "inference")
 
 

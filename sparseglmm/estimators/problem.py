@@ -129,6 +129,9 @@ def _split(model: Model) -> list[tuple[Any, ...]]:
     else:
         n_clusters, clusters, of_levels = connected_components([t.Z for t in model.terms], sets)
     n_parts = min(n_parts, n_clusters)
+    if n_parts == 1:
+        everything = np.arange(n_rows) if by_set is None else by_set
+        return [(everything, [np.arange(len(own)) for own in of_levels], clusters[everything])]
     rows, *levels = parallel_map(
         lambda job: _deal(job[0], n_parts, job[1]),
         [(clusters, by_set), *((own, None) for own in of_levels)],

@@ -19,7 +19,7 @@ def get_axes(ax: Any = None, *, height: float | None = None) -> Any:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError(
-            'Plots need matplotlib. Install it with: pip install "sparseglmm[plot]"'
+            "Plots need the plot extra of sparseglmm: pip install matplotlib"
         ) from error
     figure, ax = pyplot.subplots(layout="constrained")
     if height is not None:

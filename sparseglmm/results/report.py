@@ -22,6 +22,8 @@ def fit_summary(fit: "FitResult", alpha: float) -> Summary:
     """The model, the data, the estimates and anything that the reader should beware of."""
     kind = "Linear" if fit.family.is_quadratic else "Generalized linear"
     title = f"{kind} mixed model" if fit._model.terms else f"{kind} model"
+    if fit.family.response_kind == "survival":
+        title = "Cox frailty model" if fit._model.terms else "Cox model"
     return Summary(title, _facts(fit), _tables(fit, alpha), _notes(fit))
 
 
@@ -51,7 +53,8 @@ def _facts(fit: "FitResult") -> list[tuple[str, str]]:
     facts = [("Formula", fit.formula)] if fit.formula else []
     facts.append(("Family", f"{fit.family.name}, {fit.family.link.name} link"))
     if response.event is not None:
-        facts.append(("Event", f"{response.name} = {response.event}"))
+        what = "status" if fit.family.response_kind == "survival" else response.name
+        facts.append(("Event", f"{what} = {response.event}"))
     elif response.categories:
         facts.append(("Categories", fit.family.describe_categories(response.categories)))
     solver = f"; solver: {estimate.solver}" if estimate.solver else ""
@@ -151,7 +154,8 @@ def _notes(fit: "FitResult") -> list[str]:
         if name in _LIMITS and list(own._values) == [np.inf]:
             notes.append(f"Boundary fit: the {name.replace('_', ' ')} is at its upper limit.")
         elif name in _LIMITS and np.isinf(own._values).any():
-            where = "" if len(own._values) == 1 else " in some rows, or another limit of its range"
+            is_everywhere = len(own._values) == 1 or np.isnan(own._values).any()
+            where = "" if is_everywhere else " in some rows, or another limit of its range"
             notes.append(
                 f"Boundary fit: the data show {_LIMITS[name]}{where}. The standard errors of the "
                 "coefficients remain valid."
