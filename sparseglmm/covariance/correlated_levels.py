@@ -92,6 +92,12 @@ class Autoregressive(CorrelatedLevels):
         margin = _MARGIN / np.clip(0.1 * gaps.sum() / (len(series) - len(gaps)), 1.0, 500.0)
         super().__init__("ar1", -1.0, 0.4 ** (1 / float(np.median(gaps))), margin)
 
+    def start_from(self, scores: Array) -> Array:
+        # From the wrong sign, a weak variance vanishes before the correlation can cross zero.
+        odd = self._gaps[self._kinds] % 2 == 1
+        is_negative = np.vdot(scores[self._earlier[odd]], scores[self._later[odd]]) < 0
+        return -self.start() if is_negative else self.start()
+
     def _links(self, correlation: float) -> tuple[Array, Array, Array]:
         """For each length of gap: the correlation a across it, its derivative, and 1 - a^2."""
         across = correlation**self._gaps

@@ -44,6 +44,10 @@ class LevelPrecision(ABC):
         """Where the search for rho begins."""
         return np.zeros(self.n_parameters)
 
+    def start_from(self, scores: Array) -> Array:
+        """As `start`, given the score totals of a fit without random terms, (levels, dim)."""
+        return self.start()
+
     def boundary_curvature(self, rho: Array, gradient: Array) -> Array:
         """The curvature in rho that average information misses, given the gradient in rho."""
         return np.zeros((self.n_parameters, self.n_parameters))

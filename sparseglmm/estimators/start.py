@@ -41,11 +41,19 @@ def find_start(problem: Problem) -> Start:
             typical = np.minimum(typical, _LARGEST_UNITLESS)
         if (precision := layout.precisions[term]) is not None:
             typical = typical / np.sqrt(precision.typical_variance)
-            x[layout.rho[term]] = precision.start()
+            if precision.n_parameters:  # related levels are never split between parts
+                totals = problem.on_sample(_level_scores, x, term)
+                x[layout.rho[term]] = precision.start_from(totals)
         deviations.append(typical)
         x[layout.theta[term]] = layout.structures[term].start(typical)
     unbounded = np.pad(fixed.unbounded, [(0, 0), (0, layout.size - len(fixed.x))])
     return Start(x, deviations, unbounded)
+
+
+def _level_scores(part: Part, x: Array, term: int) -> Array:
+    score = part.family.evaluate(part.obs, *fixed_predictors(part, x)).score
+    (block,) = (own for own in part.blocks if own.term == term)
+    return block.of_columns(part.slots.transposed_times(part.z, score))
 
 
 def _total_moments(part: Part, x: Array) -> tuple[Array, ...]:

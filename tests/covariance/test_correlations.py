@@ -177,3 +177,15 @@ def test_one_of_several_variances_stops_at_zero(method):
 def test_bad_structures(terms, arguments, message):
     with pytest.raises(ModelError, match=message):
         sg.fit(f"real ~ {terms}", DATA, **arguments)
+
+
+def test_a_weak_negative_autoregression_is_not_lost_at_zero_variance():
+    rng = np.random.default_rng(29)
+    effects = rng.normal(size=(30, 6))
+    for time in range(1, 6):
+        effects[:, time] = -0.6 * effects[:, time - 1] + 0.8 * effects[:, time]
+    counts = rng.poisson(np.exp(0.5 + 0.2 * effects.ravel()))
+    data = {"s": np.arange(180) // 6, "t": np.arange(180) % 6, "y": counts}
+    fit = sg.fit("y ~ 1 + (1 | s:t)", data, "poisson", covariance={"s:t": "ar1"})
+    assert fit.correlations["estimate"].iloc[0] < 0
+    assert fit.llf > sg.fit("y ~ 1", data, "poisson").llf + 2
