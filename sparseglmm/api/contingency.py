@@ -19,7 +19,12 @@ from sparseglmm.api.contingency_hypotheses import MODELS, ModelOptions
 from sparseglmm.api.contingency_models import model_test
 from sparseglmm.api.fit import is_dask_frame
 from sparseglmm.api.request import given
-from sparseglmm.api.survey_design import check_survey, resolve_survey, survey_row_args
+from sparseglmm.api.survey_design import (
+    check_survey,
+    require_units,
+    resolve_survey,
+    survey_row_args,
+)
 from sparseglmm.errors import DataError, ModelError
 from sparseglmm.inference import contingency, rao_scott
 from sparseglmm.results.contingency import ContingencyResult, Findings
@@ -162,6 +167,7 @@ def analyse_tables(
 ) -> ContingencyResult:
     """Run a method, with checked arguments, on the clusters' tables."""
     pooled, levels = tables.pooled, tables.levels
+    reading.check_categorical((tables.rows, tables.columns), pooled.sum())
     counts = tables.counts if method in MODELS else tables.outermost()
     estimates_clustering = levels and method != "rao_scott" and correlation is None
     if estimates_clustering and len(counts) == pooled.sum():
@@ -202,6 +208,7 @@ def _with_units(survey: Any, cluster: Any, counts: Any) -> Any:
         survey = replace(survey, psu=cluster)
     elif counts is not None and not has_units:
         raise ModelError("counts= with survey= needs psu=, since a row is not one sampled unit.")
+    require_units(survey)
     return survey
 
 
@@ -213,6 +220,7 @@ def _test_survey(
     cells = reading.read_cells(design, frequencies * sample.weights)
     arrays = cells.row_codes, cells.column_codes, cells.weights
     shape, n = (len(cells.rows.labels), len(cells.columns.labels)), frequencies.sum()
+    reading.check_categorical((cells.rows, cells.columns), n)
     totals = contingency.tally(np.zeros(len(frequencies)), *arrays, (1, *shape))[0]
     covariance = rao_scott.survey_covariance(sample, *arrays, shape)
     found = adjusted.rao_scott_test(totals * (n / totals.sum()), covariance, sample.df)

@@ -15,7 +15,7 @@ from sparseglmm.design.labels import listing
 from sparseglmm.errors import DataError, DataWarning, ModelError, warn
 from sparseglmm.inference.contingency import tally
 
-_MOST_CATEGORIES = 1000
+_FEW_CATEGORIES, _MOST_CATEGORIES = 20, 1000
 
 
 class Margin(NamedTuple):
@@ -144,15 +144,26 @@ def _margin(values: pd.Series, weights: Array) -> tuple[Margin, Array]:
             "association needs at least two."
         )
     if len(labels) > _MOST_CATEGORIES:
-        raise DataError(
-            f"'{name}' has {len(labels):,} distinct values ({listing(labels)}), too many for a "
-            "table. Group them into categories."
-        )
+        raise _too_many(name, labels)
     if len(labels) < len(declared):
         unused = listing(declared[~declared.isin(labels)])
         warn(f"Left out of the table, as nothing falls in them: {unused} of '{name}'.", DataWarning)
     codes = factor.codes if used.all() else np.maximum(np.cumsum(used) - 1, 0)[factor.codes]
     return Margin(name, labels, bool(is_ordered)), codes
+
+
+def check_categorical(margins: Sequence[Margin], n: float) -> None:
+    """Refuse a measurement or an identifier, most of whose values occur once."""
+    for name, labels, _ in margins:
+        if len(labels) > max(_FEW_CATEGORIES, n / 2):
+            raise _too_many(name, labels)
+
+
+def _too_many(name: str, labels: pd.Index) -> DataError:
+    return DataError(
+        f"'{name}' has {len(labels):,} distinct values ({listing(labels)}), too many for a "
+        "table. Group them into categories."
+    )
 
 
 def read_levels(design: Design, used: Array | slice = slice(None)) -> list[Factor]:

@@ -8,7 +8,13 @@ from sparseglmm._types import Array
 from sparseglmm.api.build import read_model
 from sparseglmm.api.finish import warn_about
 from sparseglmm.api.request import Request
-from sparseglmm.api.survey_design import Survey, check_survey, resolve_survey, survey_row_args
+from sparseglmm.api.survey_design import (
+    Survey,
+    check_survey,
+    require_units,
+    resolve_survey,
+    survey_row_args,
+)
 from sparseglmm.api.survey_levels import Weighting, read_weighting, warn_if_unweighted
 from sparseglmm.design import as_frame
 from sparseglmm.design.labels import listing
@@ -89,6 +95,8 @@ def survey_settings(request: Request, model: Model, survey: Survey) -> Settings:
     if any(term.precision is not None for term in model.terms):
         raise ModelError("survey= needs independent groups, so their levels cannot be related.")
     if not model.terms:
+        if model.observations.sets is None:
+            require_units(survey)
         if survey.scale == "effective":
             raise ModelError('scale="effective" applies only to a model with random terms.')
         replace(request, reml=False).settings(has_terms=False)

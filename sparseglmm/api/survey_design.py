@@ -104,8 +104,16 @@ class Survey:
             object.__setattr__(self, "group_weights", given or None)
         if not check_flag("conditional", self.conditional) and not self.group_weights:
             raise ModelError("conditional=False applies only with group_weights.")
-        if self.df is not None and not (isinstance(self.df, Real) and float(self.df) > 0):
+        is_number = isinstance(self.df, Real) and not isinstance(self.df, bool)
+        if self.df is not None and not (is_number and float(self.df) > 0):
             raise ModelError(f"df must be a positive number, not {self.df!r}.")
+        for name in ("strata", "psu"):
+            given_names = getattr(self, name)
+            if isinstance(given_names, list | tuple) and len(given_names) <= 2:
+                raise ModelError(
+                    f"{name} must be one column name, or an array with a value for each row, not "
+                    f"{given_names!r}. Only the first stage of sampling is needed."
+                )
         check_replicate_options(self)
 
     def __repr__(self) -> str:
@@ -131,6 +139,15 @@ def check_survey(survey: Any) -> Survey:
             f'survey must be a Survey, as in sg.Survey(weights="w"), not {type(survey).__name__}.'
         )
     return survey
+
+
+def require_units(survey: Survey) -> None:
+    """Where no model names the clusters, groups that were sampled must not be taken for rows."""
+    if survey.group_weights and survey.psu is None and survey.replicate_weights is None:
+        raise ModelError(
+            "group_weights= says that whole groups were sampled, but with no random term each row "
+            "would count as sampled by itself. Name the outermost groups with psu=."
+        )
 
 
 def group_weight_key(group: str) -> str:

@@ -43,6 +43,9 @@ class Weighting:
         """The weighted model; `ratios` multiply the overall row weights."""
         levels = self.levels if ratios is None else self.levels.times(ratios)
         *of_groups, of_rows = levels.scaled(self.scale, self.mean).weights
+        if ratios is not None:
+            # The search for separation reads the rows' weights, and not those of their groups.
+            of_rows = of_rows * (ratios > 0)
         if (sets := self.model.observations.sets) is not None:
             _of_groups(sets, of_rows, "The weights", "matched set", self.design)
         terms = list(self.model.terms)

@@ -29,8 +29,9 @@ Output = TypeVar("Output")
 ADRIFT = 5.0
 #: A change in a logit or a log mean that sampling error alone seldom brings about.
 _FAR = 3.0
-#: The Newton decrement at which a bootstrap refit takes its last step.
-_ROUGH = 1e-3
+#: Newton decrements at which a refit takes its last step. A bootstrap sample moves the estimates
+#: by a whole standard error, and one of R jackknife replicates by only 1 / sqrt(R) of one.
+_ROUGH, _PRECISE = 1e-3, 1e-9
 #: Smaller fits spend their time in the interpreter, where threads only take turns.
 _FEWEST_THREADED_ROWS = 10_000
 
@@ -99,12 +100,12 @@ class Refitter:
         is_curvature = "covariance_kind" not in estimate.extras
         self._inverse = estimate.covariance if is_curvature and self._start else None
 
-    def parameters(self, obs: Observations) -> Refit:
-        """The parameters that fit `obs`, to about a hundredth of a standard error."""
+    def parameters(self, obs: Observations, *, rough: bool = True) -> Refit:
+        """The parameters that fit `obs`; if `rough`, to about a hundredth of a standard error."""
         if self._make_objective is None or not self._model.terms:
             estimate = self.estimate(obs)
             return Refit(estimate.x, estimate.dispersion, estimate.failure, estimate.unbounded)
-        objective, optimum = self._search(obs, rough=True)
+        objective, optimum = self._search(obs, _ROUGH if rough else _PRECISE)
         unbounded, layout = objective.start.unbounded, self._model.layout
         variances = optimum.covariance.diagonal()
         is_small = (optimum.x**2 < 0.01 * variances)[layout.random].any()
@@ -137,18 +138,18 @@ class Refitter:
         return problem
 
     def _search(
-        self, obs: Observations, *, rough: bool = False
+        self, obs: Observations, decrement: float | None = None
     ) -> tuple[MarginalObjective, Optimum]:
         assert self._make_objective is not None
         problem, limit = self._problem_for(obs), self._settings.max_iterations
         if self._start is not None:
             objective = self._make_objective(problem, self._start, self._settings)
-            if rough:
-                objective.rough_decrement = _ROUGH
+            objective.rough_decrement = decrement or objective.rough_decrement
             optimum = objective.maximise(limit, inverse=self._inverse, measure=False)
             if optimum.failure is None and not self._has_run_off(problem, optimum.x):
                 return objective, optimum
         objective = self._make_objective(problem, find_start(problem), self._settings)
+        objective.rough_decrement = min(decrement or math.inf, objective.rough_decrement)
         return objective, objective.maximise(limit, measure=False)
 
     def _has_run_off(self, problem: Problem, x: Array) -> bool:

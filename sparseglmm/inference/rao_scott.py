@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import pinvh
 
 from sparseglmm._memory import require_memory
 from sparseglmm._types import Array
@@ -20,16 +21,18 @@ class Correction(NamedTuple):
 def correction(proportions: Array, covariance: Array, n: float) -> Correction:
     """Compare the covariance of the log odds ratios with that in a simple random sample of n.
 
-    An empty cell is left out of both, as in R's svychisq.
+    An empty cell is left out of both, as in R's svychisq. Contrasts that lie wholly in empty cells
+    still count in X2, so they are given the mean design effect of the others.
     """
     n_rows, n_columns = proportions.shape
     contrasts = np.kron(np.diff(np.eye(n_rows)), np.diff(np.eye(n_columns)))
     cells = proportions.reshape(-1, 1)
     slopes = np.where(cells > 0, contrasts / cells, 0.0)
-    simple = np.linalg.pinv(contrasts.T @ slopes / n, 1e-13, hermitian=True)
+    simple, rank = pinvh(contrasts.T @ slopes / n, rtol=1e-13, return_rank=True)
     effects = simple @ slopes.T @ covariance @ slopes
     trace = np.trace(effects)
-    return Correction(float(trace), float(trace**2 / np.sum(effects * effects.T)))
+    df = trace**2 / np.sum(effects * effects.T)
+    return Correction(float(trace * len(simple) / rank), float(df))
 
 
 def cluster_covariance(tables: Array) -> Array:

@@ -33,15 +33,16 @@ def replicate_covariance(
         own = reweighted(ratios)
         with progress_bar(False, ""):
             if problem is None:
-                mixed = Refitter(own, settings, estimate).parameters(own.observations)
-                found = _on_tangent(model, estimate.x, mixed.x), mixed.failure is None
+                mixed = Refitter(own, settings, estimate).parameters(own.observations, rough=False)
+                x = _on_tangent(model, estimate.x, mixed.x)
+                failure, unbounded = mixed.failure, mixed.unbounded
             else:
                 replicate = problem.with_observations(own.observations)
                 fit = maximise_fixed(replicate, settings.max_iterations, estimate.x)
-                found = fit.x, not fit.failure and len(fit.unbounded) <= len(estimate.unbounded)
+                x, failure, unbounded = fit.x, fit.failure, fit.unbounded
         with lock:
             advance("replicates")
-        return found
+        return x, not failure and len(unbounded) <= len(estimate.unbounded)
 
     replicates, are_sound = zip(*parallel_map(refit, design.ratios), strict=True)
     covariance = design.covariance_of_estimates(estimate.x, np.array(replicates))

@@ -94,3 +94,20 @@ def test_bad_input_is_explained(people, options, error, message):
     data = people.assign(one=1, text=np.array(list("wxyz"))[people.b])
     with pytest.raises(error, match=message):
         sg.contingency_test(data, **{"row": "a", "column": "b", **options})
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"cluster": "k", "method": "loglinear"}, {"survey": sg.Survey(psu="k")}]
+)
+def test_a_measurement_is_not_a_category(people, options):
+    data = people.assign(height=np.linspace(150, 200, len(people)))
+    with pytest.raises(DataError, match="'height' has 600 distinct values"):
+        sg.contingency_test(data, "height", "b", **options)
+
+
+def test_rao_scott_finds_no_design_effect_in_a_sparse_table_of_independent_rows():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.integers([12, 12, 60], size=(120, 3)), columns=["a", "b", "k"])
+    result = sg.contingency_test(data, "a", "b", cluster="k")
+    assert result.design_effect == pytest.approx(1, abs=0.1)
+    assert result.pvalue > 0.05

@@ -6,7 +6,7 @@ import pytest
 from scipy import special
 
 import sparseglmm as sg
-from sparseglmm.errors import DataError, DataWarning, ModelError
+from sparseglmm.errors import ConvergenceWarning, DataError, DataWarning, ModelError
 
 GRID = np.linspace(-5.5, 5.5, 41)
 LOG_MASS = special.log_softmax(-0.5 * GRID**2)
@@ -229,3 +229,22 @@ def test_designs_that_do_not_suit_the_model(pupils, term, design, error, message
 def test_laplace_cannot_weight_groups(pupils):
     with pytest.raises(ModelError, match="nodes=1"):
         sg.fit("x ~ (1 | school)", pupils, method="laplace", survey=sg.Survey(**TWO_LEVELS))
+
+
+def test_sampled_groups_are_never_taken_for_independent_rows(pupils):
+    survey = sg.Survey(**TWO_LEVELS)
+    with pytest.raises(ModelError, match="Name the outermost groups with psu="):
+        sg.fit("y ~ x", pupils, "binomial", survey=survey)
+    with pytest.raises(ModelError, match="Name the outermost groups with psu="):
+        sg.contingency_test(pupils, "region", "y", survey=survey)
+    with pytest.raises(ModelError, match="psu must be one column name"):
+        sg.Survey(psu=["school", "room"])
+
+
+def test_a_replicate_that_separates_a_mixed_model_is_reported(pupils):
+    data = pupils.assign(rare=pupils.index % 30 == 0, one=1.0)
+    data["y"] = np.where(data["rare"], data["region"] == 0, data["y"])
+    replicates = (data[["region"]].to_numpy() != np.arange(4)) * 4 / 3
+    survey = sg.Survey(weights="one", replicate_weights=replicates, replicate_type="jackknife")
+    with pytest.warns(ConvergenceWarning, match="replicates .* have no finite estimates"):
+        sg.fit("y ~ x + rare + (1 | school)", data, "binomial", survey=survey, nodes=3)
