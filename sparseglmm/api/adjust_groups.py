@@ -9,7 +9,7 @@ import pandas as pd
 
 from sparseglmm._types import Array
 from sparseglmm.design import Factor, as_frame, code_factor
-from sparseglmm.design.frames import as_series, clean, row_argument
+from sparseglmm.design.frames import as_series, clean, row_argument, unknown_column
 from sparseglmm.errors import DataError, ModelError
 from sparseglmm.results.fit import FitResult
 
@@ -24,10 +24,17 @@ class FittedRows:
 
 def rows_of_fit(fit: FitResult) -> FittedRows:
     """The rows of one of our fits."""
-    if (design := fit._labels.design) is not None:
-        return FittedRows(design.column, design.frame.columns)
-    index = fit._labels.index
-    return foreign_rows(len(index), None if isinstance(index, pd.RangeIndex) else index)
+    design, index = fit._labels.design, fit._labels.index
+    if design is None:
+        return foreign_rows(len(index), None if isinstance(index, pd.RangeIndex) else index)
+
+    def column(value: Any, what: str) -> pd.Series:
+        if isinstance(value, str) and value not in design.frame.columns:
+            unknown = unknown_column(value, design.frame, what)
+            raise DataError(f"{unknown} If it was added after the fit, pass its values.")
+        return design.column(value, what)
+
+    return FittedRows(column, design.frame.columns)
 
 
 def foreign_rows(

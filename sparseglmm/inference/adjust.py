@@ -168,10 +168,10 @@ class ClusterTotals:
         return tuple(np.array([(own.sum(), own.max()) for own in self.level_information]).T)
 
     def absorbed(self, covariances: Sequence[Array]) -> Array:
-        """T inv(Z' B Z + inv(G)) T', by one sparse factorisation."""
+        """T inv(Z' B Z + inv(G)) T', by sparse solves."""
         totals, _, gram = self.by_level(list(map(_factor, covariances)))
         gram[self.slots.pattern.diagonal] += 1.0
-        solver = make_solver(self.slots.pattern)
+        solver = make_solver(self.slots.pattern, "auto")
         if not solver.factor(gram):
             raise ModelError("The variances are too large to adjust for.")
         absorbed = np.empty((len(totals), len(totals)))

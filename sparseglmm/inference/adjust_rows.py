@@ -57,6 +57,10 @@ class WorkingRows(ABC):
         """A measure of each row's information, where B itself depends on the response."""
         return None
 
+    def own_excess(self) -> Array | None:
+        """Each row's squared score less its B, where that is too noisy to leave in a moment."""
+        return None
+
     def chunks(self) -> Sequence[Array | slice]:
         """Rows in whole units, few enough to stay in cache."""
         if self.sets is None:
@@ -135,6 +139,12 @@ class CoxRows(ModelRows):
     def own_shares(self, rows: Array | slice) -> Array:
         obs = self.model.observations
         return 1 / np.maximum(obs.weighted(np.ones(len(obs))), 1)
+
+    def own_excess(self) -> Array:
+        # Martingale residuals have no lower bound: one long survivor's square can outweigh all.
+        working = self.at(slice(None))
+        information = working.times(np.ones((1, self.n_rows)))[0]
+        return self.own_shares(slice(None)) * working.score**2 - information
 
 
 @dataclass(eq=False)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from sparseglmm._types import Array
+from sparseglmm.errors import ModelError
 from sparseglmm.inference.adjust import ClusterTotals
 
 
@@ -62,14 +63,32 @@ def moment_sums(totals: ClusterTotals, root: Array, typical: Sequence[float]) ->
     left, right = [K @ A for K in forms], [A @ E for E in patterns]
     absorbed = np.array([U.T @ (K @ U) for K in forms])
     excess = [scores @ (K @ scores) - KA.trace() for K, KA in zip(forms, left)]
+    if (noise := totals.source.own_excess()) is not None:
+        for k, term in enumerate(totals.terms):
+            excess[k] -= (noise * term.squares) @ weights[k][term.codes]
     crossed = [[np.vdot(KU, AE @ U) for AE in right] for KU in (K @ U for K in forms)]
-    return MomentSums(
+    own_squares = _own_squares(totals, weights, basis)
+    sums = MomentSums(
         excess=excess + np.trace(absorbed, axis1=1, axis2=2),
         squares=np.array([[KA.multiply(AE).sum() for AE in right] for KA in left]),
-        removed=2 * np.array(crossed) + _own_squares(totals, weights, basis),
+        removed=2 * np.array(crossed) + own_squares,
         forms=absorbed,
         patterns=np.array([U.T @ (E @ U) for E in patterns]),
     )
+    if noise is not None:
+        _check_leverage(sums, own_squares)
+    return sums
+
+
+def _check_leverage(sums: MomentSums, own_squares: Array) -> None:
+    """Where B depends on the response, the allowance for the coefficients holds only if small."""
+    without_allowance = np.diag(sums.squares - own_squares)
+    has_pairs = without_allowance > 1e-8 * np.diag(sums.squares)
+    if (has_pairs & (np.diag(_coefficients(sums)) < 0.5 * without_allowance)).any():
+        raise ModelError(
+            "The variance cannot be estimated from this fit's residuals, because a few groups "
+            "decide its coefficients. Give variance=, use sg.robust_se, or fit the random term."
+        )
 
 
 def _own_squares(totals: ClusterTotals, weights: Sequence[Array], basis: Array) -> Array:

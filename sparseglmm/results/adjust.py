@@ -28,7 +28,8 @@ _KINDS = {
 }
 _ESTIMATED = (
     "The variances are moment estimates from the cluster totals of this fit's residuals. For a "
-    "categorical response they are smaller than a mixed model's, as the coefficients are."
+    "categorical or survival response they are smaller than a mixed model's, as the coefficients "
+    "are. Under a log link they are larger: exp(variance) - 1."
 )
 _MULTIPLES = (0.0, 0.5, 1.0, 1.5, 2.0, 4.0)
 #: A variance this many times a group's sampling variance acts as an infinite one.

@@ -8,7 +8,9 @@ import pytest
 from scipy.linalg import block_diag
 
 import sparseglmm as sg
-from sparseglmm.errors import ModelError
+from reference_data import load
+from sparseglmm.errors import DataError, ModelError
+from sparseglmm.linalg import choice
 
 
 def indicators(labels):
@@ -212,3 +214,57 @@ def test_cox_is_close_to_the_frailty_model_and_the_robust_errors():
     np.testing.assert_allclose(given.bse, frailty.bse, rtol=0.02)
     estimated = sg.adjust_se(plain, "g", kind="sandwich")
     np.testing.assert_allclose(estimated.bse, sg.robust_se(plain, "g").bse, rtol=0.08)
+
+
+def test_one_long_survivor_does_not_decide_the_cox_variance():
+    data = load("kidney")
+    with pytest.raises(ModelError, match="a few groups decide its coefficients"):
+        sg.adjust_se(sg.fit("Surv(time, status) ~ age + sex", data, "cox"), "id")
+    plain = sg.fit("Surv(time, status) ~ age", data, "cox")
+    residuals = plain.residuals("martingale")
+
+    def pair_products(values):
+        return values.groupby(data["id"]).prod().sum()
+
+    by_hand = pair_products(residuals) / pair_products(data["status"] - residuals)
+    # The two differ by the allowance for the fitted coefficients.
+    assert by_hand < sg.adjust_se(plain, "id").variance["id"] < 2 * by_hand
+
+
+@pytest.mark.parametrize(
+    ("formula", "family", "expected"),
+    [
+        ("count ~ x", "poisson", np.expm1(0.1)),
+        ("time ~ x", "gamma", np.expm1(0.1)),
+        ("Surv(time, died) ~ x", "cox", 0.09),
+        ("case ~ x + strata(pair)", "conditional_logit", 0.09),
+    ],
+)
+def test_a_small_variance_is_recovered(formula, family, expected):
+    rng, row = np.random.default_rng(3), np.arange(40_000)
+    x, effect = rng.normal(size=len(row)), rng.normal(0, 0.1**0.5, 1000)[row // 40]
+    mean, utility = np.exp(0.5 * x + effect), (0.5 + effect) * x + rng.gumbel(size=len(row))
+    data = pd.DataFrame({"g": row // 40, "pair": row // 2, "x": x, "died": True})
+    data["count"], data["time"] = rng.poisson(mean), rng.exponential(mean)
+    data["case"] = utility > utility[row ^ 1]
+    slopes = {"g": "x"} if family == "conditional_logit" else None
+    adjusted = sg.adjust_se(sg.fit(formula, data, family), "g", slopes=slopes)
+    assert adjusted.variance["g"] == pytest.approx(expected, abs=0.025)
+
+
+def test_iteration_gives_the_errors_of_the_exact_factor(monkeypatch):
+    rng = np.random.default_rng(4)
+    data = pd.DataFrame(rng.integers([300, 200, 5, 2], size=(3000, 4)), columns=list("abxy"))
+    plain = sg.fit("y ~ x", data, "binomial")
+    exact = sg.adjust_se(plain, ["a", "b"], [0.5, 0.3]).cov_params()
+    monkeypatch.setattr(choice, "_is_plainly_unaffordable", lambda _, most: np.isfinite(most))
+    monkeypatch.setattr(choice, "_library", None)
+    np.testing.assert_allclose(sg.adjust_se(plain, ["a", "b"], [0.5, 0.3]).cov_params(), exact)
+
+
+def test_a_column_added_after_the_fit_is_explained():
+    data = sg.datasets.load("clinics")
+    plain = sg.fit("cured ~ treated", data, "binomial", trials="patients")
+    data["site"] = data["clinic"]
+    with pytest.raises(DataError, match="added after the fit, pass its values"):
+        sg.adjust_se(plain, "site")
