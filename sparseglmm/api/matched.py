@@ -63,7 +63,7 @@ def dropped_note(count: int) -> str:
 def varying_effects(design: Design, sets: np.ndarray) -> list[np.ndarray]:
     """For each term, whether each of its effects differs between the rows of some set."""
     return [
-        within_sets(term.values, sets).any(axis=0)
+        np.asarray(within_sets(term.values, sets).any(axis=0))
         | within_sets(term.factor.codes[:, None], sets).any()
         for term in design.random
     ]

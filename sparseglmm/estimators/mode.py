@@ -50,17 +50,18 @@ def find_mode(part: Part, point: Point, tolerance: float) -> State | None:
     follows even the smallest change in the parameters. Stops when the Newton decrement is below
     `tolerance`.
     """
-    state = _find_mode(part, point, tolerance)
+    state = _find_mode(part, point, part.mode, tolerance)
+    if state is None and part.mode.any():  # a rejected trial can leave the last mode far astray
+        part.is_factored = False
+        state = _find_mode(part, point, np.zeros_like(part.mode), tolerance)
     part.is_factored = state is not None  # after a failure the factor belongs to no mode
     return state
 
 
-def _find_mode(part: Part, point: Point, tolerance: float) -> State | None:
-    state = state_at(part, point, part.mode)
+def _find_mode(part: Part, point: Point, effects: Array, tolerance: float) -> State | None:
+    state = state_at(part, point, effects)
     if not math.isfinite(state.value):
-        state = state_at(part, point, np.zeros_like(part.mode))
-        if not math.isfinite(state.value):
-            return None
+        return None
     is_quadratic = part.family.is_quadratic
     reuse = part.is_factored and not is_quadratic
     limit = _TRUSTED_CHANGE if part.family.link.is_unitless and not is_quadratic else math.inf

@@ -178,7 +178,7 @@ def _profiles(
     fit: "FitResult", quantities: Quantities, alpha: float, trace: bool, progress: bool | None
 ) -> tuple[Array, dict[str, list[Side]]]:
     """The maximum-likelihood parameters, and both sides of each quantity's profile."""
-    what, advice = "A profile", "See the other methods of conf_int."
+    what, advice = "A profile", "Use Wald intervals."
     require_model_based(fit, what)
     require_likelihood(fit, what, advice)
     if fit._model.terms and objective_maker(fit._settings) is None:

@@ -59,7 +59,7 @@ def require_normal_effects(fit: "FitResult", what: str, advice: str) -> None:
     """Raise if the random effects are not normal."""
     if (name := fit._estimate.extras.get("effect_distribution")) is not None:
         raise ModelError(
-            f"{what} assumes that they are normal, but those of this fit by "
+            f"{what} needs normal random effects, but those of this fit by "
             f"method={fit.method!r} are {name}. {advice}"
         )
 

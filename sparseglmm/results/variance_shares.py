@@ -43,7 +43,7 @@ class _Shares:
     """The variance of the linear predictor over the fitted rows, by source."""
 
     def __init__(self, fit: "FitResult", what: str) -> None:
-        require_normal_effects(fit, f"{what} of random effects", "See the fit's own summary.")
+        require_normal_effects(fit, what, "See the fit's own summary.")
         self._fit, self._what, self._rows = fit, what, fitted_rows(fit)
         weights = population_weights(fit)
         self._count, self._weights = weights.sum(), weights / weights.sum()

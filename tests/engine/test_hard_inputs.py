@@ -18,6 +18,7 @@ from scipy import sparse, special
 
 import simulated
 import sparseglmm as sg
+from benchmarks import stress
 from sparseglmm import _memory, _progress
 from sparseglmm.errors import (
     ConvergenceWarning,
@@ -222,6 +223,21 @@ def test_hard_models_converge_from_the_default_start(case):
         data["y"] = rng.poisson(np.exp(eta))
         fit = sg.fit("y ~ a + (a + b + c + d + e + f + h | g)", data, "poisson")
     assert fit.converged and abs(fit.params["a"] - 1) < 3 * fit.bse["a"]
+
+
+def test_the_higher_of_two_maxima_is_found_in_a_tiny_gaussian_model():
+    """The glmm package 0.6.2 reaches -8.146189; there is another maximum at zero variance."""
+    data, arguments = stress.make(1140)
+    assert sg.fit(data=data, reml=False, **arguments).llf == pytest.approx(-8.146189, abs=1e-5)
+    data, arguments = stress.make(1891)
+    with pytest.warns(ConvergenceWarning, match="local maximum"):
+        sg.fit(data=data, reml=False, **arguments)
+
+
+@pytest.mark.parametrize("seed", [82, 131, 140, 167, 244, 407, 492, 1881])
+def test_searches_beside_a_zero_variance_or_a_lost_mode_converge(seed):
+    data, arguments = stress.make(seed)
+    assert sg.fit(data=data, **arguments).converged
 
 
 def test_six_nested_factors_have_no_fill():
