@@ -27,7 +27,7 @@ def imports(package):
                 yield from ((path.name, [*parts, alias.name]) for alias in node.names)
 
 
-@pytest.mark.parametrize("package", ALLOWED)
+@pytest.mark.parametrize("package", sorted(ALLOWED))
 def test_imports(package):
     forbidden = (set(ALLOWED) | {"plots", "datasets"}) - ALLOWED[package] - {package}
     found = list(imports(package))
