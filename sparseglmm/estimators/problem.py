@@ -18,7 +18,7 @@ from sparseglmm.linalg.pattern import sort_by_key
 Output = TypeVar("Output")
 
 #: Large enough that threads seldom meet on the GIL, small enough for the processor's cache.
-PART_ROWS = 100_000
+PART_ROWS = 64_000
 
 
 class Problem:
