@@ -73,7 +73,12 @@ def read_rows(
     """The complete rows, with each argument in `row_args` and "cluster 2" for a second level."""
     frame = as_frame(data)
     arguments = row_arguments(frame, row, column, cluster, counts, further)
-    return build_design(f"`{column}` ~ 1", frame, row_args=arguments, positive_weight="counts")
+    return build_design(carrier(column), frame, row_args=arguments, positive_weight="counts")
+
+
+def carrier(column: str) -> str:
+    """A formula that only carries per-row arguments. Backticks cannot quote every name."""
+    return f"Q({column!r}) ~ 1"
 
 
 def row_arguments(

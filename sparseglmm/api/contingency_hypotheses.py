@@ -61,7 +61,7 @@ class _Frame:
 
     def add(self, name: str, values: Any) -> str:
         """Add a column, and return the term that stands for it."""
-        name = name.replace("`", "'")
+        name = " ".join(name.replace("`", "'").split())
         while name in self.columns:
             name += "_"
         self.columns[name] = values

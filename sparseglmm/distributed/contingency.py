@@ -10,7 +10,7 @@ from dask.dataframe.dispatch import concat
 
 from sparseglmm._types import Array
 from sparseglmm.api import survey_units
-from sparseglmm.api.contingency_data import cluster_levels, read_counts, row_arguments
+from sparseglmm.api.contingency_data import carrier, cluster_levels, read_counts, row_arguments
 from sparseglmm.api.distributed import refuse_replicates, refuse_threads, with_text_names
 from sparseglmm.api.survey_design import (
     Survey,
@@ -117,7 +117,7 @@ def _cells(
         arguments = {**arguments, "wanted": np.where(wanted_rows(survey, frame), 1.0, np.nan)}
     used, counts, weights = np.zeros(len(frame), bool), np.zeros(len(frame)), np.ones(len(frame))
     if len(Table.without_missing(frame, resolve_arguments(frame, arguments).values())):
-        design = build_design(f"`{arguments['column']}` ~ 1", frame, row_args=arguments)
+        design = build_design(carrier(arguments["column"]), frame, row_args=arguments)
         if (own := read_counts(design)).min() < 0:
             raise row_error("counts cannot be negative", own < 0, own, design.index)
         used[design.rows], counts[design.rows] = True, own

@@ -35,6 +35,15 @@ def test_rows_counts_and_awkward_names_give_one_answer(people, method):
     assert "600 (1 row dropped)" in result.summary() and "<b>" not in result._repr_html_()
 
 
+@pytest.mark.parametrize("name", ["mother`s (age", "two\nlines", "a'b\"c\\"])
+@pytest.mark.parametrize("method", ["rao_scott", "multinomial"])
+def test_a_column_may_have_a_name_that_backticks_cannot_quote(people, name, method):
+    expected = sg.contingency_test(people, "a", "b", cluster="k", method=method)
+    renamed = people.rename(columns={"b": name})
+    result = sg.contingency_test(renamed, "a", name, cluster="k", method=method)
+    assert result.statistic == pytest.approx(expected.statistic)
+
+
 def test_clusters_may_be_arrays_and_data_may_be_polars(people):
     expected = sg.contingency_test(people, "a", "b", cluster="k").statistic
     for cluster in (people.k.to_numpy(), people.k.tolist(), [people.k], ["k"]):
