@@ -20,9 +20,6 @@ from sparseglmm.results.coefficients import Coefficients
 from sparseglmm.results.labels import Labels
 from sparseglmm.results.summary import Summary
 
-#: A log or logit below this, on its way to minus infinity, has as good as arrived.
-_VANISHED = -8.0
-
 
 class FitResult(AfterFit):
     """A fitted model, as `fit` and `fit_arrays` return it.
@@ -153,12 +150,7 @@ class FitResult(AfterFit):
         Each has `params`, `bse`, `conf_int` and `tidy`, on its link scale. Where a dispersion or
         zero inflation has vanished in every row, its intercept is -inf and its slopes are NaN.
         """
-        found = parameters.submodels(self)
-        for name, design in zip(self.family.auxiliary_names, self._model.auxiliary.designs):
-            if name in found and name != "nominal" and np.isinf(found[name]._values).all():
-                if design.predictor(self._x[self._model.layout.alpha]).max() < _VANISHED:
-                    found[name] = _without_slopes(found[name])
-        return found
+        return parameters.submodels(self)
 
     @property
     def cov_re(self) -> dict[str, pd.DataFrame]:
@@ -259,12 +251,3 @@ class FitResult(AfterFit):
     @property
     def _separation_note(self) -> str | None:
         return report.separation_note(self)
-
-
-def _without_slopes(vanished: Coefficients) -> Coefficients:
-    """The signs of the slopes only record the path that the search took."""
-    names = list(vanished._names)
-    if "Intercept" not in names:
-        return vanished
-    values = np.where(vanished._names == "Intercept", -np.inf, np.nan)
-    return Coefficients(names, values, vanished._covariance, vanished._df, vanished._title)

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 #: The share of a coefficient's direction that must be unbounded for it to count as infinite.
 _INVOLVED = 1e-5
+#: A log or logit below this, on its way to minus infinity, has as good as arrived.
+_VANISHED = -8.0
 
 
 def per_predictor(family: Family, names: Sequence[str]) -> list[str]:
@@ -68,7 +70,20 @@ def submodels(fit: "FitResult") -> dict[str, Coefficients]:
         groups[key] = Coefficients(
             [entries[r][1] for r in rows], *estimates, fit._estimate.df, title
         )
+    for name, design in zip(fit.family.auxiliary_names, fit._model.auxiliary.designs):
+        if name in groups and name != "nominal" and np.isinf(groups[name]._values).all():
+            if design.predictor(fit._x[fit._model.layout.alpha]).max() < _VANISHED:
+                groups[name] = _without_slopes(groups[name])
     return groups
+
+
+def _without_slopes(vanished: Coefficients) -> Coefficients:
+    """The signs of the slopes only record the path that the search took."""
+    names = list(vanished._names)
+    if "Intercept" not in names:
+        return vanished
+    values = np.where(vanished._names == "Intercept", -np.inf, np.nan)
+    return Coefficients(names, values, vanished._covariance, vanished._df, vanished._title)
 
 
 def dispersion(fit: "FitResult") -> float | pd.Series:
