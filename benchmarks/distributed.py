@@ -124,7 +124,7 @@ def on_cluster(folder, warm_up, scratch, options):
         n_workers=options.workers,
         threads_per_worker=1,
         host="127.0.0.1",
-        dashboard_address=None,
+        dashboard_address="127.0.0.1:0",
         memory_limit=int(options.memory_per_worker * 1e9),
         local_directory=str(scratch),
         silence_logs=logging.ERROR,
