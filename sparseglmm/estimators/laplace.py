@@ -10,13 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from sparseglmm._types import Array
-from sparseglmm.estimators import glm
+from sparseglmm.estimators import glm, small_residual
 from sparseglmm.estimators.estimate import Estimate, Method, Settings
 from sparseglmm.estimators.layout import Parameters
 from sparseglmm.estimators.marginal import MarginalObjective
 from sparseglmm.estimators.mode import State, find_mode
 from sparseglmm.estimators.model import Model
-from sparseglmm.estimators.optimise import Optimum
 from sparseglmm.estimators.part import Part
 from sparseglmm.estimators.problem import Problem
 from sparseglmm.estimators.reml import RestrictedObjective
@@ -26,7 +25,6 @@ from sparseglmm.linalg.dense import positive_inverse
 from sparseglmm.linalg.fused import adjoint_pass, leverage_pass
 
 METHOD = Method(reml="gaussian")
-_FEW_ROWS_PER_PARAMETER = 4
 
 
 def estimate(model: Model, settings: Settings) -> Estimate:
@@ -42,33 +40,13 @@ def estimate_problem(problem: Problem, settings: Settings) -> Estimate:
     optimum = objective.maximise(settings.max_iterations)
     if not problem.family.is_quadratic:
         return objective.estimate(optimum, "maximum likelihood (Laplace)")
-    if problem.total_weight < _FEW_ROWS_PER_PARAMETER * problem.layout.size:
-        for theta in problem.layout.theta:
-            optimum = _best_of_two(objective, optimum, theta, settings.max_iterations)
+    optimum = small_residual.review(objective, optimum, settings.max_iterations)
     result = objective.estimate(optimum, "REML" if settings.reml else "maximum likelihood")
     # Generalised least squares: beta is taken as independent of the variances.
     beta = problem.layout.beta
     result.covariance[beta] = result.covariance[:, beta] = 0.0
     result.covariance[beta, beta] = positive_inverse(objective.metric(optimum.x)[beta, beta])
     return result
-
-
-def _best_of_two(
-    objective: MarginalObjective, first: Optimum, theta: slice, max_iterations: int
-) -> Optimum:
-    """With few rows, a second maximum often gives the residual variance to one random term."""
-    layout, x = objective.problem.layout, objective.start.x.copy()
-    x[layout.alpha] -= 8.0 * objective.problem.model.auxiliary.start.sum(axis=1)
-    for own in layout.theta:
-        x[own] *= 4.0 if own is theta else 0.01
-    at, beta = objective.first_evaluation(x, 1e-12), layout.beta
-    at.x[beta] += positive_inverse(objective.metric(at.x)[beta, beta]) @ at.gradient[beta]
-    second = objective.maximise(max_iterations, at.x)
-    old, new = (objective.evaluate(own.x, 1e-12) for own in (first, second))
-    if old is None or new is None or new.value < old.value + 1e-6:
-        return first
-    local = "these estimates are a local maximum, and a fit with no residual variance is better"
-    return first._replace(failure=first.failure or local) if second.failure else second
 
 
 def make_objective(problem: Problem, start: Start, settings: Settings) -> MarginalObjective:

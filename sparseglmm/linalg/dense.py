@@ -20,7 +20,9 @@ def inverse_root(matrix: Array, floor: float = 1e-13) -> Array:
         usable = False
     if not usable:
         values, vectors = np.linalg.eigh(np.nan_to_num(scaled))
-        root = vectors * np.sqrt(np.maximum(np.abs(values), floor))
+        # Far from definite, the largest can be so large that `floor` is lost in its rounding.
+        sizes = np.abs(values)
+        root = vectors * np.sqrt(np.maximum(sizes, max(floor, 1e-20 * sizes.max())))
         lower = np.asarray(np.linalg.qr(root.T, mode="r")).T
     return scale[:, None] * np.linalg.inv(lower.T)
 

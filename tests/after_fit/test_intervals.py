@@ -118,8 +118,8 @@ def test_warm_refits_agree_with_fresh_fits(any_fit):
 def test_bootstrap_has_the_exact_law_in_a_linear_model(mixed_data):
     fit = sg.fit("real ~ x", mixed_data[:12])
     draws = fit.bootstrap(draws=400, seed=1)
-    assert stats.kstest(draws["x"], "norm", (fit.params["x"], fit.bse["x"])).pvalue > 0.01
-    assert stats.kstest(10 * draws["dispersion"] / fit.dispersion, "chi2", (10,)).pvalue > 0.01
+    assert stats.kstest(draws["x"], stats.norm(fit.params["x"], fit.bse["x"]).cdf).pvalue > 0.01
+    assert stats.kstest(10 * draws["dispersion"] / fit.dispersion, stats.chi2(10).cdf).pvalue > 0.01
 
 
 def test_bootstrap_limits_of_a_mixed_model_are_near_the_profile_ones(herds):

@@ -29,6 +29,7 @@ from sparseglmm.errors import (
     TooLargeError,
 )
 from sparseglmm.estimators import problem
+from sparseglmm.linalg.dense import positive_inverse
 
 DATA = simulated.clustered()
 RESPONSES = {
@@ -229,9 +230,34 @@ def test_the_higher_of_two_maxima_is_found_in_a_tiny_gaussian_model():
     """The glmm package 0.6.2 reaches -8.146189; there is another maximum at zero variance."""
     data, arguments = stress.make(1140)
     assert sg.fit(data=data, reml=False, **arguments).llf == pytest.approx(-8.146189, abs=1e-5)
-    data, arguments = stress.make(1891)
-    with pytest.warns(ConvergenceWarning, match="local maximum"):
-        sg.fit(data=data, reml=False, **arguments)
+
+
+@pytest.mark.parametrize("order", range(4))
+@pytest.mark.parametrize(
+    ("seed", "text"), [(1891, "local maximum"), (8592, "local maximum"), (8826, "exactly")]
+)
+def test_an_unbounded_gaussian_likelihood_warns_in_any_row_order(seed, text, order):
+    data, arguments = stress.make(seed)
+    with pytest.warns(ConvergenceWarning, match=text):
+        sg.fit(data=data.sample(frac=1, random_state=order), reml=False, **arguments)
+
+
+@pytest.mark.parametrize("reml", [False, True])
+def test_a_response_that_is_constant_within_groups_is_told_from_a_precise_one(reml):
+    rng, g = np.random.default_rng(0), np.arange(200) // 4
+    data = {"g": g, "y": rng.normal(size=50)[g]}
+    with pytest.warns(ConvergenceWarning, match="varies within groups"):
+        sg.fit("y ~ (1 | g)", data, reml=reml)
+    noise = 1e-4 * rng.normal(size=200)
+    within = noise.reshape(50, 4).var(axis=1, ddof=1).mean()
+    precise = sg.fit("y ~ (1 | g)", {**data, "y": data["y"] + noise}, reml=reml)
+    assert precise.dispersion == pytest.approx(within, rel=1e-5)
+
+
+def test_a_wildly_indefinite_matrix_has_a_positive_inverse():
+    matrix = np.eye(3)
+    matrix[0, 1:] = matrix[1:, 0] = 1e40
+    assert (np.diag(positive_inverse(matrix)) > 0).all()
 
 
 @pytest.mark.parametrize("seed", [82, 131, 140, 167, 244, 407, 492, 1881])
