@@ -77,6 +77,12 @@ class Equations:
         return optimum._replace(x=z)
 
 
+_NO_SOLUTION = (
+    "the estimates lie on the edge of the range that the link allows, or the model can fit the "
+    "data exactly"
+)
+
+
 def solve(equations: Equations, z: Array, max_iterations: int) -> tuple[Array, str | None, int]:
     """The root, why it was not reached (or None), and the number of iterations."""
     current = equations.step(z, 1e-4)
@@ -85,7 +91,7 @@ def solve(equations: Equations, z: Array, max_iterations: int) -> tuple[Array, s
     previous, damping = math.inf, 1.0
     for iteration in range(max_iterations + 1):
         if current is None:
-            return z, "the estimates lie on the edge of the range that the link allows", iteration
+            return z, _NO_SOLUTION, iteration
         step, decrement = current.inverse @ current.score, current.decrement
         errors = np.sqrt(np.diag(current.inverse))
         rounding = (1e-14 * np.max(np.abs(z) / errors, initial=1.0)) ** 2

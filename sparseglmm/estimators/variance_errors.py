@@ -22,6 +22,11 @@ from sparseglmm.families.working import WeightsOnly
 from sparseglmm.linalg.dense import positive_inverse
 
 _THETA_STEP, _SCALE_STEP = 1e-4, 1e-2
+_AVERAGE_NOTE = "Variances have standard errors from average information."
+
+
+class _SingularEquations(ArithmeticError):
+    """The weights are so large that the equations are singular to rounding."""
 
 
 def variance_covariance(
@@ -53,15 +58,19 @@ def variance_covariance(
     for rho in layout.rho:
         free[rho] = True
     covariance = np.zeros_like(average)
+    covariance[np.ix_(free, free)] = positive_inverse(average[np.ix_(free, free)])
+    by_average = covariance[first:, first:], _AVERAGE_NOTE
     if kind == "average" or not is_linear:
-        covariance[np.ix_(free, free)] = positive_inverse(average[np.ix_(free, free)])
-        note = "Variances have standard errors from average information."
-        return covariance[first:, first:], note
+        return by_average
 
     free[layout.alpha] = False
-    information = _expected_information(
-        objective, x, free, data_df if has_scale or has_dispersion else None
-    )
+    try:
+        information = _expected_information(
+            objective, x, free, data_df if has_scale or has_dispersion else None
+        )
+    except _SingularEquations:
+        return by_average
+    covariance = np.zeros_like(average)
     inverse, n_free = positive_inverse(information), int(free.sum())
     order = [*np.flatnonzero(free), *[first] * has_dispersion]
     covariance[np.ix_(order, order)] = inverse[: len(order), : len(order)]
@@ -99,7 +108,8 @@ def _expected_information(
 
     def at(point: Array) -> Evaluation:
         evaluation = objective.evaluate(point, 1.0)
-        assert evaluation is not None, "fixed positive weights always have a mode"
+        if evaluation is None:
+            raise _SingularEquations
         return evaluation
 
     base, indices = at(x), np.flatnonzero(free)

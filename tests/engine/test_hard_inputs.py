@@ -254,6 +254,12 @@ def test_a_response_that_is_constant_within_groups_is_told_from_a_precise_one(re
     assert precise.dispersion == pytest.approx(within, rel=1e-5)
 
 
+def test_pql_warns_when_the_random_effects_fit_every_row():
+    data, arguments = stress.make(20594)
+    with pytest.warns(ConvergenceWarning):
+        assert not sg.fit(data=data, method="pql", **arguments).converged
+
+
 def test_a_wildly_indefinite_matrix_has_a_positive_inverse():
     matrix = np.eye(3)
     matrix[0, 1:] = matrix[1:, 0] = 1e40
