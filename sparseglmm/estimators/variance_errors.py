@@ -22,7 +22,6 @@ from sparseglmm.families.working import WeightsOnly
 from sparseglmm.linalg.dense import positive_inverse
 
 _THETA_STEP, _SCALE_STEP = 1e-4, 1e-2
-_AVERAGE_NOTE = "Variances have standard errors from average information."
 
 
 class _SingularEquations(ArithmeticError):
@@ -57,22 +56,20 @@ def variance_covariance(
     free[:first], free[first : layout.alpha.stop] = False, True
     for rho in layout.rho:
         free[rho] = True
-    covariance = np.zeros_like(average)
-    covariance[np.ix_(free, free)] = positive_inverse(average[np.ix_(free, free)])
-    by_average = covariance[first:, first:], _AVERAGE_NOTE
     if kind == "average" or not is_linear:
-        return by_average
+        return _from_average(average, free, first)
 
-    free[layout.alpha] = False
+    free_theta = free.copy()
+    free_theta[layout.alpha] = False
     try:
         information = _expected_information(
-            objective, x, free, data_df if has_scale or has_dispersion else None
+            objective, x, free_theta, data_df if has_scale or has_dispersion else None
         )
     except _SingularEquations:
-        return by_average
+        return _from_average(average, free, first)
     covariance = np.zeros_like(average)
-    inverse, n_free = positive_inverse(information), int(free.sum())
-    order = [*np.flatnonzero(free), *[first] * has_dispersion]
+    inverse, n_free = positive_inverse(information), int(free_theta.sum())
+    order = [*np.flatnonzero(free_theta), *[first] * has_dispersion]
     covariance[np.ix_(order, order)] = inverse[: len(order), : len(order)]
     if kind == "information":
         return covariance[first:, first:], "Variances have standard errors from their information."
@@ -80,9 +77,17 @@ def variance_covariance(
     for own, count in zip(layout.theta, problem.level_counts):
         counts[own] = count
     # Var(phi) = 2 tr[(phi I - T)^2] / v^2, where the trace is 2 phi^4 times phi's information.
-    covariance[free] = covariance[:, free] = 0.0
-    covariance[free, free] = x[free] ** 4 * np.diag(information)[:n_free] / (4 * counts[free] ** 2)
+    covariance[free_theta] = covariance[:, free_theta] = 0.0
+    covariance[free_theta, free_theta] = (
+        x[free_theta] ** 4 * np.diag(information)[:n_free] / (4 * counts[free_theta] ** 2)
+    )
     return covariance[first:, first:], "Variances have standard errors from the moment formula."
+
+
+def _from_average(average: Array, free: Array, first: int) -> tuple[Array, str]:
+    covariance = np.zeros_like(average)
+    covariance[np.ix_(free, free)] = positive_inverse(average[np.ix_(free, free)])
+    return covariance[first:, first:], "Variances have standard errors from average information."
 
 
 def _is_linear_in_covariances(layout: Layout) -> bool:
