@@ -170,11 +170,14 @@ def main():
         folder, warm_up = scratch / "data", scratch / "warm-up"
         write_files(folder, options.rows)
         write_files(warm_up, 100_000)
-        ours, seconds, rows = on_cluster(folder, warm_up, scratch, options)
+        # This goes first: a cluster leaves allocator and thread settings in the environment, which
+        # nearly double the time of a fit in memory.
         if options.in_memory:
             paths = {"folder": str(folder), "warm_up": str(warm_up)}
             task = "benchmarks.distributed:in_memory_task"
             other = harness.measure_function(task, paths, limit=3600)
+        ours, seconds, rows = on_cluster(folder, warm_up, scratch, options)
+        if options.in_memory:
             if other.status == "ok":
                 difference = np.abs(np.subtract(ours, other.values["estimates"])).max()
                 rows += [
