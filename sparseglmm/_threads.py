@@ -152,8 +152,8 @@ def serial_openmp() -> Iterator[None]:
     waits for the slowest. Only a dynamic runtime may grant fewer than are asked for.
     """
     with _blas.lock:
-        runtimes = [own.dynlib for own in _blas.loaded() if own.user_api == "openmp"]
-    before = [(own.omp_get_dynamic(), own.omp_get_max_threads()) for own in runtimes]
+        runtimes = [library.dynlib for library in _blas.loaded() if library.user_api == "openmp"]
+    before = [(runtime.omp_get_dynamic(), runtime.omp_get_max_threads()) for runtime in runtimes]
     for runtime in runtimes:
         runtime.omp_set_dynamic(1)
         runtime.omp_set_num_threads(1)

@@ -89,10 +89,10 @@ def _inbreeding_by_sire(
     """Form each sire's column of A, over his own ancestors and those of his mates alone."""
     for family in range(len(starts) - 1):
         first, last = starts[family], starts[family + 1]
-        n_own = _list_ancestors(parents, sires[first : first + 1], marks, family, stack, kin, 0)
-        n_all = _list_ancestors(parents, dams[first:last], marks, family, stack, kin, n_own)
+        n_of_sire = _list_ancestors(parents, sires[first : first + 1], marks, family, stack, kin, 0)
+        n_all = _list_ancestors(parents, dams[first:last], marks, family, stack, kin, n_of_sire)
         column[sires[first]] = 1.0
-        for k in range(n_own - 1, -1, -1):
+        for k in range(n_of_sire - 1, -1, -1):
             sire, dam = parents[kin[k], 0], parents[kin[k], 1]
             column[sire] += 0.5 * column[kin[k]]
             column[dam] += 0.5 * column[kin[k]]

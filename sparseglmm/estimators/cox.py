@@ -75,10 +75,10 @@ def contribution(
     part.slots.add_outer(by_slot, score, state.effects)
     gradient = part.design_gradient(parameters, by_slot)
     gradient[layout.beta] = part.fixed_gradient(score)
-    for term, own in enumerate(layout.theta):
+    for term, theta in enumerate(layout.theta):
         # A change as large as the factor itself loses nothing to rounding.
         size = np.abs(parameters.factors[term]).max() or 1.0
-        for k, derivative in enumerate(parameters.factor_derivatives[term], own.start):
+        for k, derivative in enumerate(parameters.factor_derivatives[term], theta.start):
             factors = [np.zeros_like(factor) for factor in parameters.factors]
             factors[term] = size * derivative
             change = part.at(parameters._replace(factors=factors)).design

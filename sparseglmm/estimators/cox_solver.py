@@ -44,7 +44,9 @@ def _dense_blocks(slots: Slots, strata: Array, has_events: Array) -> _Blocks:
     sizes = np.where(has_events & (counts <= largest), counts, 0)
     owner = np.repeat(np.arange(len(sizes)), sizes**2)
     within = np.arange(len(owner)) - (np.cumsum(sizes**2) - sizes**2)[owner]
-    rows, columns = (members[firsts[owner] + own] for own in np.divmod(within, sizes[owner]))
+    rows, columns = (
+        members[firsts[owner] + offsets] for offsets in np.divmod(within, sizes[owner])
+    )
     local = ranks.reshape(slots.index.shape) - firsts[strata]
     return _Blocks(sizes, local, rows, columns, has_events & (sizes == 0))
 
@@ -71,7 +73,7 @@ class CoxSolver(Solver):
         )
         index = np.vstack([slots.index, level_slot.astype(slots.index.dtype)])
         self._wide = Slots(index, slots.n_columns + self.n_sparse_strata, extra)
-        self._own, self._in_blocks = np.split(
+        self._in_pattern, self._in_blocks = np.split(
             self._wide.extra_positions, [len(self.pattern.indices)]
         )
         self._inner = make_solver(self._wide.pattern, name)
@@ -92,7 +94,7 @@ class CoxSolver(Solver):
         """Factor H, given P on this pattern."""
         self._point, self._derivatives = point, derivatives
         values = self._data_values(point.design)
-        values[self._own] += prior
+        values[self._in_pattern] += prior
         return self.factor(values)
 
     def factor(self, values: Array) -> bool:
@@ -117,7 +119,7 @@ class CoxSolver(Solver):
         return float(twice @ self._wide_inverse())
 
     def selected_inverse(self) -> Array:
-        return self._wide_inverse()[self._own]
+        return self._wide_inverse()[self._in_pattern]
 
     def _wide_inverse(self) -> Array:
         if self._inverse is None:
@@ -135,7 +137,7 @@ class CoxSolver(Solver):
             known, images = self._solved
             mix = rhs @ known.T @ positive_inverse(images @ known.T)
             starts, residuals = mix @ known, rhs - mix @ images
-        solutions = np.array([self._iterate(*own) for own in zip(rhs, starts, residuals)])
+        solutions = np.array([self._iterate(*system) for system in zip(rhs, starts, residuals)])
         if np.isfinite(solutions).all():
             self._solved = solutions.copy(), rhs - residuals
         return solutions

@@ -67,8 +67,8 @@ def vanished_auxiliary(layout: Layout, covariance: Array) -> Array:
 
     Their predictors are logs or logits, on which scale no real estimate is this uncertain.
     """
-    own = slice(layout.location.stop, layout.alpha.stop)
-    values, vectors = np.linalg.eigh(np.nan_to_num(covariance[own, own]))
+    auxiliary = slice(layout.location.stop, layout.alpha.stop)
+    values, vectors = np.linalg.eigh(np.nan_to_num(covariance[auxiliary, auxiliary]))
     directions = np.zeros((int((values > 1e4).sum()), layout.size))
-    directions[:, own] = vectors[:, values > 1e4].T
+    directions[:, auxiliary] = vectors[:, values > 1e4].T
     return directions

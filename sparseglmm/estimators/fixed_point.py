@@ -55,12 +55,12 @@ class Equations:
         x = z[: layout.size]
         metric, limits = self.objective.metric(x), self.objective.step_limits(x)
         floors = np.zeros(layout.size)
-        for structure, own in zip(layout.structures, layout.theta):
-            metric[own, own] += boundary_curvature(structure, x[own], score[own])
-            floors[own] = 1e-8 * limits[own] * structure.vanishing()
-        for precision, own in zip(layout.precisions, layout.rho):
+        for structure, theta in zip(layout.structures, layout.theta):
+            metric[theta, theta] += boundary_curvature(structure, x[theta], score[theta])
+            floors[theta] = 1e-8 * limits[theta] * structure.vanishing()
+        for precision, rho in zip(layout.precisions, layout.rho):
             if precision is not None:
-                metric[own, own] += precision.boundary_curvature(x[own], score[own])
+                metric[rho, rho] += precision.boundary_curvature(x[rho], score[rho])
         # The score of a dispersion that vanishes is proportional to exp(alpha), so is its slope.
         logs = np.arange(layout.location.stop, layout.alpha.stop)
         metric[logs, logs] += np.abs(score[logs])

@@ -51,7 +51,7 @@ class Equations:
     ) -> None:
         self.structure, self.n_rows = structure, len(order)
         self.blocks = parallel_map(
-            lambda own: _block(model, order, clusters, *own), _bounds(clusters.starts)
+            lambda bounds: _block(model, order, clusters, *bounds), _bounds(clusters.starts)
         )
         self.parameters = np.zeros(0)
         #: True once an impossible estimate of R has been shrunk; it is then held there.
@@ -60,13 +60,13 @@ class Equations:
     def move_to(self, x: Array) -> bool:
         """Go to the parameters x, unless they put a mean outside its range."""
         rows = parallel_map(lambda block: _standardise(block.part, x), self.blocks)
-        self.rows = [own for own in rows if own is not None]
+        self.rows = [block_rows for block_rows in rows if block_rows is not None]
         return len(self.rows) == len(rows)
 
     @property
     def pearson(self) -> float:
         """Pearson's statistic."""
-        return float(sum(own.residuals @ own.residuals for own in self.rows))
+        return float(sum(block_rows.residuals @ block_rows.residuals for block_rows in self.rows))
 
     def update_correlation(self) -> None:
         """Estimate R from the residuals."""
@@ -80,8 +80,10 @@ class Equations:
 
     def _least_variance(self) -> float:
         return min(
-            self.structure.decorrelate(self.parameters, own, np.empty((0, len(own.codes))))
-            for _, own in self.blocks
+            self.structure.decorrelate(
+                self.parameters, clusters, np.empty((0, len(clusters.codes)))
+            )
+            for _, clusters in self.blocks
         )
 
     def decorrelated(self, position: int) -> Array:
@@ -215,8 +217,8 @@ def _bounds(starts: Array) -> list[tuple[int, int]]:
 def _block(model: Model, order: Array, clusters: Clusters, first: int, stop: int) -> Block:
     starts = clusters.starts[first : stop + 1]
     rows = slice(starts[0], starts[-1])
-    own = Clusters(starts - starts[0], clusters.codes[rows])
-    return Block(Part(model, "auto", order[rows]), own)
+    block_clusters = Clusters(starts - starts[0], clusters.codes[rows])
+    return Block(Part(model, "auto", order[rows]), block_clusters)
 
 
 def _standardise(part: Part, x: Array) -> Standardised | None:
@@ -238,8 +240,8 @@ def _cluster_scores(D: Array, e: Array, starts: Array, power: float) -> Array:
     sizes = np.diff(starts)
     for size in np.unique(sizes):
         chosen = np.flatnonzero(sizes == size)
-        own = D.T[starts[chosen, None] + np.arange(size)]
-        _, singular, directions = np.linalg.svd(own, full_matrices=False)
+        cluster_rows = D.T[starts[chosen, None] + np.arange(size)]
+        _, singular, directions = np.linalg.svd(cluster_rows, full_matrices=False)
         left = 1 - singular**2
         # A direction that one cluster alone determines has no residual to inflate.
         factors = np.where(left > 1e-10, left**power, 0.0)

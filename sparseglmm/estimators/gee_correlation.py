@@ -95,7 +95,7 @@ class Autoregressive(WorkingCorrelation):
 
         ranges = [(0.0, 1.0), (-1.0, 0.0)] if self._may_be_negative else [(0.0, 1.0)]
         options = {"xatol": 1e-9}
-        best = [minimize_scalar(misfit, bounds=own, options=options) for own in ranges]
+        best = [minimize_scalar(misfit, bounds=interval, options=options) for interval in ranges]
         return np.array([min(best, key=lambda found: found.fun).x])
 
     def decorrelate(self, parameters: Array, clusters: Clusters, values: Array) -> float:

@@ -90,7 +90,9 @@ class ConjugatePart(Part):
     def sigma(self, point: Point) -> Array:
         """The scale of each effect."""
         scales = [point.parameters.factors[block.term].item() for block in self.blocks]
-        return np.repeat(scales, [own.columns.stop - own.columns.start for own in self.blocks])
+        return np.repeat(
+            scales, [block.columns.stop - block.columns.start for block in self.blocks]
+        )
 
     def penalty(self, point: Point, effects: Array) -> tuple[float, Array]:
         return self.conjugate.penalty(self.sigma(point), effects)
@@ -138,12 +140,14 @@ def _remainders(part: ConjugatePart, state: State) -> tuple[float, Array]:
     totals = [part.slots.transposed_times(part.z, gamma.counts) for gamma in gammas]
     value, gradient, by_total = 0.0, np.zeros(layout.size), np.empty(part.slots.n_columns)
     for block in part.blocks:
-        own, gradient[layout.theta[block.term]], by_total[block.columns] = stirling_remainders(
-            gammas,
-            [total[block.columns] for total in totals],
-            point.parameters.factors[block.term].item(),
+        remainder, gradient[layout.theta[block.term]], by_total[block.columns] = (
+            stirling_remainders(
+                gammas,
+                [total[block.columns] for total in totals],
+                point.parameters.factors[block.term].item(),
+            )
         )
-        value += own
+        value += remainder
     if part.auxiliary.size:
         by_log_phi = -precisions * part.slots.times(part.z, by_total)
         gradient[layout.alpha] = part.auxiliary.pull_back(by_log_phi[None])

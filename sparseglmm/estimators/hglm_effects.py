@@ -177,7 +177,9 @@ def _remainder(x: Array) -> tuple[Array, Array]:
     value = (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r / 1680))) / x
     slope = -r * (1 / 12 - r * (1 / 120 - r * (1 / 252 - r / 240)))
     small = x < 20
-    own, logs = x[small], np.log(x[small])
-    value[small] = special.gammaln(own) - (own - 0.5) * logs + own - 0.5 * math.log(2 * math.pi)
-    slope[small] = special.digamma(own) - logs + 0.5 / own
+    small_x, logs = x[small], np.log(x[small])
+    value[small] = (
+        special.gammaln(small_x) - (small_x - 0.5) * logs + small_x - 0.5 * math.log(2 * math.pi)
+    )
+    slope[small] = special.digamma(small_x) - logs + 0.5 / small_x
     return value, slope

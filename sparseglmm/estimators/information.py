@@ -38,12 +38,12 @@ def conditional_curvature(
     information = np.zeros((len(responses), len(responses)))
     information[moves_eta] = columns @ responses.T
     information[:, moves_eta] = information[moves_eta].T
-    own = information[n_beta : n_beta + n_alpha, n_beta : n_beta + n_alpha]
+    of_alpha = information[n_beta : n_beta + n_alpha, n_beta : n_beta + n_alpha]
     for (j, k), values in extra.information.items():
         first, second = part.auxiliary.designs[j], part.auxiliary.designs[k]
         block = second.transposed_times(first.scaled_columns(values))
-        own[first.parameters, second.parameters] = block
-        own[second.parameters, first.parameters] = block.T
+        of_alpha[first.parameters, second.parameters] = block
+        of_alpha[second.parameters, first.parameters] = block.T
     return Curvature(information, responses)
 
 

@@ -53,15 +53,15 @@ class Layout:
         return Parameters(
             x[self.beta].reshape(self.beta_shape),
             x[self.alpha],
-            [structure.factor(x[own]) for structure, own in pairs],
-            [structure.derivatives(x[own]) for structure, own in pairs],
-            [x[own] for own in self.rho],
+            [structure.factor(x[theta]) for structure, theta in pairs],
+            [structure.derivatives(x[theta]) for structure, theta in pairs],
+            [x[rho] for rho in self.rho],
         )
 
     def step_limits(self, x: Array, deviations: Sequence[Array]) -> Array:
         """How far each parameter may move at once, given each term's typical deviations."""
         limits = np.full(self.size, 3.0)
         limits[self.beta] = np.inf
-        for structure, own, typical in zip(self.structures, self.theta, deviations, strict=True):
-            limits[own] = structure.step_limits(x[own], typical)
+        for structure, theta, typical in zip(self.structures, self.theta, deviations, strict=True):
+            limits[theta] = structure.step_limits(x[theta], typical)
         return limits

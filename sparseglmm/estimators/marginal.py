@@ -53,12 +53,12 @@ class MarginalObjective(Objective):
         # Average information vanishes with a variance, which would send the step far past zero.
         layout, metric = self.problem.layout, self.metric(at.x)
         limits = self.step_limits(at.x)
-        for structure, own in zip(layout.structures, layout.theta):
-            metric[own, own] += boundary_curvature(structure, at.x[own], at.gradient[own])
-            metric[own, own] += np.diag(limits[own] ** -2.0)
-        for precision, own in zip(layout.precisions, layout.rho):
+        for structure, theta in zip(layout.structures, layout.theta):
+            metric[theta, theta] += boundary_curvature(structure, at.x[theta], at.gradient[theta])
+            metric[theta, theta] += np.diag(limits[theta] ** -2.0)
+        for precision, rho in zip(layout.precisions, layout.rho):
             if precision is not None:
-                metric[own, own] += precision.boundary_curvature(at.x[own], at.gradient[own])
+                metric[rho, rho] += precision.boundary_curvature(at.x[rho], at.gradient[rho])
         return metric
 
     def step_limits(self, x: Array) -> Array:
@@ -98,8 +98,8 @@ class MarginalObjective(Objective):
         x, errors = optimum.x.copy(), np.sqrt(np.diag(optimum.covariance))
         limits = self.step_limits(x)
         is_zero = (np.abs(x) < _NEGLIGIBLE * errors) & (np.abs(x) < 0.05 * limits)
-        for structure, own in zip(layout.structures, layout.theta, strict=True):
-            x[own][is_zero[own] & structure.vanishing()] = 0.0
+        for structure, theta in zip(layout.structures, layout.theta, strict=True):
+            x[theta][is_zero[theta] & structure.vanishing()] = 0.0
         return optimum._replace(x=x)
 
     def estimate(self, optimum: Optimum, description: str, **fields: Any) -> Estimate:

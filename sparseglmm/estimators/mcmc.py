@@ -102,12 +102,14 @@ def _prepare(
     working = WorkingModel(part, *linearise(part, fit.eta, auxiliary))
     posterior = Posterior(part, coordinates, *coefficient_prior(model, priors), working)
 
-    own = slice(model.layout.beta.stop, None)
-    covariance = np.nan_to_num(fit.covariance[own, own], nan=0.0, posinf=0.0, neginf=0.0)
+    after_beta = slice(model.layout.beta.stop, None)
+    covariance = np.nan_to_num(
+        fit.covariance[after_beta, after_beta], nan=0.0, posinf=0.0, neginf=0.0
+    )
     values, vectors = np.linalg.eigh(covariance)
     root = vectors * np.sqrt(np.abs(values))
     points = np.tile(fit.x, (100 + 10 * len(root), 1))
-    points[:, own] += rng.standard_normal((len(points), len(root))) @ root.T
+    points[:, after_beta] += rng.standard_normal((len(points), len(root))) @ root.T
     h = np.array([coordinates.coordinates(x) for x in points])
     centre = np.median(h, axis=0)
     h = np.clip(h, centre - 1.5, centre + 1.5)

@@ -116,9 +116,9 @@ class Conditional:
         self._root = cholesky(part.solver)
         self.logdet, self.constant = 0.5 * part.solver.logdet(), 0.5 * point.prior.logdet
         for block in part.blocks:
-            own = products[:, block.columns].reshape(-1, block.dim)
+            by_level = products[:, block.columns].reshape(-1, block.dim)
             factor = self.parameters.factors[block.term]
-            products[:, block.columns] = (own @ factor).reshape(len(products), -1)
+            products[:, block.columns] = (by_level @ factor).reshape(len(products), -1)
         for row in products:
             _forward(*self._root, row.copy(), row)
         return True
@@ -140,22 +140,26 @@ class Conditional:
 
     def standardised(self, draw: Draw) -> Array:
         """The z here of a draw that was made in other coordinates."""
-        own = draw.beta @ self._link
+        random = draw.beta @ self._link
         if self._point is not None:
             indptr, indices, values, order = self._root
-            own += np.add.reduceat(values * draw.effects[order][indices], indptr[:-1])
+            random += np.add.reduceat(values * draw.effects[order][indices], indptr[:-1])
         fixed = np.linalg.solve(self._inverse_root.T, draw.beta)
-        return np.concatenate([own, fixed]) - self._centre
+        return np.concatenate([random, fixed]) - self._centre
 
     def force(self, draw: Draw) -> Array:
         """The gradient in z of the log-density less that of a standard normal."""
         part, working = self._posterior.part, self._posterior.working
         residual = draw.score - self._scale * (working.pull - working.weights * draw.eta)
         force = np.empty(len(draw.z))
-        own = force[: self._n_effects]
+        on_effects = force[: self._n_effects]
         if self._point is not None:
-            _forward(*self._root, part.slots.transposed_times(self._point.design, residual), own)
-        force[self._n_effects :] = self._inverse_root @ (part.X @ residual - self._link @ own)
+            _forward(
+                *self._root, part.slots.transposed_times(self._point.design, residual), on_effects
+            )
+        force[self._n_effects :] = self._inverse_root @ (
+            part.X @ residual - self._link @ on_effects
+        )
         return force
 
 

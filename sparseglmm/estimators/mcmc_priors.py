@@ -191,18 +191,20 @@ class Coordinates:
         spread = predictor_scale(model)[1]
         self._terms, self.size = [], self._n_alpha
         for position, term in enumerate(model.terms):
-            own = _TermCoordinates(term, spread, priors.deviations.get(position), priors.lkj or 1.0)
-            self._terms.append((own, slice(self.size, self.size + own.size)))
-            self.size += own.size
+            coordinates = _TermCoordinates(
+                term, spread, priors.deviations.get(position), priors.lkj or 1.0
+            )
+            self._terms.append((coordinates, slice(self.size, self.size + coordinates.size)))
+            self.size += coordinates.size
         #: Which entries of h are log standard deviations.
         self.is_deviation = np.zeros(self.size, dtype=bool)
-        for own, where in self._terms:
-            self.is_deviation[where][: own.n_deviations] = True
+        for coordinates, where in self._terms:
+            self.is_deviation[where][: coordinates.n_deviations] = True
 
     def log_prior(self, h: Array) -> float:
         """The log-density of h, up to a constant."""
         value, alpha = (
-            sum(own.log_prior(h[where]) for own, where in self._terms),
+            sum(term.log_prior(h[where]) for term, where in self._terms),
             h[: self._n_alpha],
         )
         if not self._n_alpha:
@@ -215,14 +217,14 @@ class Coordinates:
 
     def parameters(self, h: Array) -> Array:
         """x, with zero for beta."""
-        pieces = [own.parameters(h[where]) for own, where in self._terms]
+        pieces = [term.parameters(h[where]) for term, where in self._terms]
         return self._joined(h[: self._n_alpha], pieces)
 
     def average(self, draws: Array) -> Array:
         """As `parameters`, for the posterior mean."""
         alpha = draws[:, : self._n_alpha]
         mean = np.log(np.exp(alpha).mean(axis=0)) if self._is_constant else alpha.mean(axis=0)
-        return self._joined(mean, [own.average(draws[:, where]) for own, where in self._terms])
+        return self._joined(mean, [term.average(draws[:, where]) for term, where in self._terms])
 
     def _joined(self, alpha: Array, pieces: list[tuple[Array, Array]]) -> Array:
         x, layout = np.zeros(self._layout.size), self._layout
@@ -237,7 +239,7 @@ class Coordinates:
         pieces = [x[layout.alpha]]
         if self._dispersion is not None and _of_logarithm(self._dispersion, pieces[0]) == -np.inf:
             pieces = [np.log([self._dispersion.median()])]
-        for k, (own, _) in enumerate(self._terms):
-            h = own.coordinates(x[layout.theta[k]], x[layout.rho[k]])
-            pieces.append(h if math.isfinite(own.log_prior(h)) else own.typical())
+        for k, (term, _) in enumerate(self._terms):
+            h = term.coordinates(x[layout.theta[k]], x[layout.rho[k]])
+            pieces.append(h if math.isfinite(term.log_prior(h)) else term.typical())
         return np.concatenate(pieces)

@@ -79,8 +79,8 @@ class AuxiliaryDesign:
 
     def predictor(self, alpha: Array) -> Array:
         """The predictor, (n,) or (1,)."""
-        own = alpha[self.parameters]
-        return own if self.matrix is None else self.matrix @ own
+        coefficients = alpha[self.parameters]
+        return coefficients if self.matrix is None else self.matrix @ coefficients
 
     def take(self, rows: Array | slice) -> "AuxiliaryDesign":
         """The given rows only."""

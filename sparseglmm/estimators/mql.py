@@ -58,7 +58,7 @@ def _row_tangent(family: RowFamily, obs: Observations, eta: Array, auxiliary: Pr
         return RowTangent(family, eta, working_derivatives(exact.loglik, exact.score, weights))
     residuals = family.pearson_residuals(obs, eta, auxiliary)
     score = residuals * np.sqrt(weights) * np.sign(family.link.inverse_slope(eta))
-    up, down = (family.variance(obs, eta, [auxiliary[0] + own]) for own in (_STEP, -_STEP))
+    up, down = (family.variance(obs, eta, [auxiliary[0] + step]) for step in (_STEP, -_STEP))
     elasticity = np.nan_to_num(np.log(up / down)) / (2 * _STEP)
     return RowTangent(family, eta, working_derivatives(exact.loglik, score, weights), elasticity)
 
@@ -70,9 +70,11 @@ def _expected_ordinal(
     weights, cross = np.zeros(len(obs)), np.zeros((len(thresholds), len(obs)))
     information: dict[tuple[int, int], Array] = {}
     for category in range(len(thresholds) + 1):
-        own = family.derivatives(Observations(np.full(len(obs), float(category))), eta, thresholds)
-        share, extra = _share(np.exp(own.loglik)), own.auxiliary()
-        weights += share(own.times(np.ones((1, len(obs))))[0])
+        at_category = family.derivatives(
+            Observations(np.full(len(obs), float(category))), eta, thresholds
+        )
+        share, extra = _share(np.exp(at_category.loglik)), at_category.auxiliary()
+        weights += share(at_category.times(np.ones((1, len(obs))))[0])
         cross += share(extra.cross)
         for pair, values in extra.information.items():
             information[pair] = information.get(pair, 0.0) + share(values)

@@ -139,11 +139,11 @@ def _report(
     bounds = layout.size, layout.size + len(finite)
     x, masses, points = np.split(outputs(np.zeros(len(axes))), bounds)
     _, mass_errors, point_errors = np.split(np.sqrt(np.diag(covariance)), bounds)
-    points, point_errors = (own.reshape(len(finite), -1) for own in (points, point_errors))
+    points, point_errors = (flat.reshape(len(finite), -1) for flat in (points, point_errors))
     points[~finite], point_errors[~finite] = np.copysign(np.inf, points[~finite]), np.nan
 
     etas, *per_level = zip(*problem.map(posteriors, centred(best.mixture)[0], finite))
-    memberships, means, spreads = (problem.join_levels(own)[0] for own in per_level)
+    memberships, means, spreads = (problem.join_levels(by_part)[0] for by_part in per_level)
     order, covariance = np.argsort(points[:, 0]), covariance[: layout.size, : layout.size]
     fields = {
         "x": x,
@@ -153,7 +153,7 @@ def _report(
         "effect_covariances": (scaling @ spreads @ scaling.T,),
         "unbounded": np.vstack([search.start.unbounded, vanished_auxiliary(layout, covariance)]),
     }
-    by_point = (own[order] for own in (masses, mass_errors, points, point_errors))
+    by_point = (column[order] for column in (masses, mass_errors, points, point_errors))
     return fields, MixingDistribution(*by_point, memberships[:, order])  # type: ignore[call-arg]
 
 

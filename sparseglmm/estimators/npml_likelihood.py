@@ -78,7 +78,7 @@ class _Rows:
         """The levels' scores for beta, alpha and a mass point, as (parameters, levels) arrays."""
         part = self._part
         score = derivatives.score.reshape(part.n_predictors, -1)
-        pieces = [self.by_level(part.X, own) for own in score]
+        pieces = [self.by_level(part.X, row_scores) for row_scores in score]
         if part.auxiliary.size:
             pieces.append(self.by_level(part.auxiliary.per_row(derivatives.auxiliary_score())))
         by_point = np.einsum("dmn,mn->dn", part.z.reshape(-1, *score.shape), score)
@@ -130,13 +130,13 @@ def expansion(part: Part, mixture: Mixture) -> Expansion | None:
     complete, missing = np.zeros((2, size, size))
     level_scores = np.zeros((size, rows.n_levels))
     for point, positions, shares in zip(mixture.points, mixture.positions, posterior):
-        derivatives, own = rows.at(point, shares), np.r_[:n_fixed, positions]
-        complete[np.ix_(own[:-1], own[:-1])] += rows.information(derivatives)
+        derivatives, indices = rows.at(point, shares), np.r_[:n_fixed, positions]
+        complete[np.ix_(indices[:-1], indices[:-1])] += rows.information(derivatives)
         # Each level's score if it were at this point, times the probability that it is.
         scores = np.vstack([*rows.scores(derivatives), shares])
-        level_scores[own] += scores
+        level_scores[indices] += scores
         scores /= np.sqrt(np.maximum(shares, 1e-290))
-        missing[np.ix_(own, own)] += scores @ scores.T
+        missing[np.ix_(indices, indices)] += scores @ scores.T
     missing -= level_scores @ level_scores.T
 
     gradient, logits = level_scores.sum(axis=1), mixture.positions[:, -1]
@@ -154,9 +154,9 @@ def gains(part: Part, mixture: Mixture, candidates: Array, masses: Array) -> Arr
     rows = _Rows(part, mixture.fixed)
     logs = _normalise(rows.log_joint(mixture))[0]
     out = np.empty((len(candidates), len(masses)))
-    for point, own in zip(candidates, out):
+    for point, point_gains in zip(candidates, out):
         ratios = np.expm1(np.minimum(rows.log_density(point) - logs, 600.0))
-        own[:] = np.log1p(masses[:, None] * ratios).sum(axis=1)
+        point_gains[:] = np.log1p(masses[:, None] * ratios).sum(axis=1)
     return np.where(np.isnan(out), -np.inf, out)
 
 

@@ -44,8 +44,8 @@ class Climb(NamedTuple):
     @property
     def point_information(self) -> Array:
         """The complete information about each point, (K, dim, dim)."""
-        own = self.mixture.positions[:, :-1]
-        return self.expansion.complete[own[:, :, None], own[:, None, :]]
+        positions = self.mixture.positions[:, :-1]
+        return self.expansion.complete[positions[:, :, None], positions[:, None, :]]
 
 
 class Search:
@@ -68,10 +68,13 @@ class Search:
         information = self.problem.sum(_plain_information, self.start.x)
         located, effects = layout.location, slice(layout.fixed.stop, None)
         pinned = self._unbounded[:, located].T @ self._unbounded[:, located]
-        cross, own = information[located, effects], information[effects, effects]
-        shift = np.zeros((layout.fixed.stop, len(own)))
+        cross, of_effects = information[located, effects], information[effects, effects]
+        shift = np.zeros((layout.fixed.stop, len(of_effects)))
         shift[located] = positive_inverse(information[located, located] + pinned) @ cross
-        if (np.abs(np.diag(own - cross.T @ shift[located])) > 1e-7 * np.abs(np.diag(own))).any():
+        if (
+            np.abs(np.diag(of_effects - cross.T @ shift[located]))
+            > 1e-7 * np.abs(np.diag(of_effects))
+        ).any():
             raise ModelError(
                 'method="npml" reports the mean of the mass points among the coefficients, so '
                 "the intercept and any slopes of the random term must be fixed effects too."

@@ -90,16 +90,16 @@ class Part:
         n_slots = n_columns = 0
         # Inner factors come first, which leaves a nested design without fill.
         for position in sorted(range(len(levels)), key=lambda t: -model.terms[t].n_levels):
-            term, own = model.terms[position], levels[position]
+            term, term_levels = model.terms[position], levels[position]
             renumber = np.zeros(term.n_levels, np.int32)
-            renumber[own] = np.arange(len(own))
+            renumber[term_levels] = np.arange(len(term_levels))
             codes, z = gather_blocks(term.Z, rows, unit_starts, renumber, term.one_per_row)
             dim = term.structure.dim
             slots = slice(n_slots, n_slots + len(codes) * dim)
-            columns = slice(n_columns, n_columns + max(len(own), 1) * dim)
+            columns = slice(n_columns, n_columns + max(len(term_levels), 1) * dim)
             n_slots, n_columns = slots.stop, columns.stop
-            weights = None if term.level_weights is None else term.level_weights[own]
-            self.blocks.append(Block(position, own, dim, slots, columns, weights))
+            weights = None if term.level_weights is None else term.level_weights[term_levels]
+            self.blocks.append(Block(position, term_levels, dim, slots, columns, weights))
             if term.precision is not None:
                 self._related.append(Related(position, term.precision, columns, dim))
 
@@ -116,7 +116,7 @@ class Part:
             f"A design with {n_slots:,} random effects in one row",
             "Use fewer random slopes, or a sparser Z.",
         )
-        related = [own.entries() for own in self._related]
+        related = [related_term.entries() for related_term in self._related]
         extra = tuple(map(np.concatenate, zip(*related, strict=True))) if related else None
         self.slots = Slots(np.concatenate(indices), n_columns, extra)  # type: ignore[arg-type]
         self._prior: tuple[bytes, Prior] | None = None

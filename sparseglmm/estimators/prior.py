@@ -45,15 +45,17 @@ class Prior:
     ) -> None:
         self._related, self._rho = related, rho
         self._diagonal, self._positions = diagonal, positions
-        self._values = [own.precision.values(rho[own.term]) for own in related]
-        self._matrices = [own.symmetric(q) for own, q in zip(related, self._values, strict=True)]
-        self.logdet = sum(own.dim * own.precision.logdet(rho[own.term]) for own in related)
+        self._values = [block.precision.values(rho[block.term]) for block in related]
+        self._matrices = [
+            block.symmetric(q) for block, q in zip(related, self._values, strict=True)
+        ]
+        self.logdet = sum(block.dim * block.precision.logdet(rho[block.term]) for block in related)
 
     def times(self, vector: Array) -> Array:
         """P vector; do not write to the result."""
         out = vector.copy() if self._related else vector
-        for own, matrix in zip(self._related, self._matrices, strict=True):
-            out[own.columns] = (matrix @ own.by_level(vector)).ravel()
+        for block, matrix in zip(self._related, self._matrices, strict=True):
+            out[block.columns] = (matrix @ block.by_level(vector)).ravel()
         return out
 
     def add_to(self, values: Array) -> None:
@@ -62,16 +64,16 @@ class Prior:
             values += 1.0
             return
         ones = np.ones(len(self._diagonal))
-        for (own, where), entries in zip(self._placed(), self._values, strict=True):
-            ones[own.columns] = 0.0
+        for (block, where), entries in zip(self._placed(), self._values, strict=True):
+            ones[block.columns] = 0.0
             values[where] += entries
         np.add.at(values, self._diagonal, ones)
 
     def _placed(self) -> Iterator[tuple[Related, Array]]:
         start = 0
-        for own in self._related:
-            stop = start + own.dim * len(own.precision.rows)
-            yield own, self._positions[start:stop].reshape(own.dim, -1)
+        for block in self._related:
+            stop = start + block.dim * len(block.precision.rows)
+            yield block, self._positions[start:stop].reshape(block.dim, -1)
             start = stop
 
     def gradients(
@@ -81,25 +83,25 @@ class Prior:
 
         With the selected inverse of H, that of (log det P - log det H) / 2 is added.
         """
-        for own, where in self._placed():
-            if not own.precision.n_parameters:
+        for block, where in self._placed():
+            if not block.precision.n_parameters:
                 continue
-            rows, columns = own.precision.rows, own.precision.columns
-            a, b = own.by_level(left), own.by_level(right)
+            rows, columns = block.precision.rows, block.precision.columns
+            a, b = block.by_level(left), block.by_level(right)
             products = (a[rows] * b[columns] + a[columns] * b[rows]).sum(axis=1)
-            d_values, d_logdet = own.precision.derivatives(self._rho[own.term])
+            d_values, d_logdet = block.precision.derivatives(self._rho[block.term])
             if inverse is not None:
                 products += inverse[where].sum(axis=0)
             gradient = -d_values @ (np.where(rows == columns, 0.5, 1.0) * products)
-            yield own.term, gradient if inverse is None else gradient + 0.5 * own.dim * d_logdet
+            yield block.term, gradient if inverse is None else gradient + 0.5 * block.dim * d_logdet
 
     def variates(self, mode: Array) -> Iterator[tuple[int, int, Array]]:
         """(term, parameter, -inv(P) dP mode): the working variates of average information."""
         from scipy.sparse.linalg import splu
 
-        for own, matrix in zip(self._related, self._matrices, strict=True):
-            for k, d_values in enumerate(own.precision.derivatives(self._rho[own.term])[0]):
+        for block, matrix in zip(self._related, self._matrices, strict=True):
+            for k, d_values in enumerate(block.precision.derivatives(self._rho[block.term])[0]):
                 variate = np.zeros_like(mode)
-                pulled = own.symmetric(d_values) @ own.by_level(mode)
-                variate[own.columns] = -splu(matrix.tocsc()).solve(pulled).ravel()
-                yield own.term, k, variate
+                pulled = block.symmetric(d_values) @ block.by_level(mode)
+                variate[block.columns] = -splu(matrix.tocsc()).solve(pulled).ravel()
+                yield block.term, k, variate

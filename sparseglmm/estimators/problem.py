@@ -131,17 +131,24 @@ def _split(model: Model) -> list[tuple[Any, ...]]:
     n_parts = min(n_parts, n_clusters)
     if n_parts == 1:
         everything = np.arange(n_rows) if by_set is None else by_set
-        return [(everything, [np.arange(len(own)) for own in of_levels], clusters[everything])]
+        return [
+            (
+                everything,
+                [np.arange(len(level_clusters)) for level_clusters in of_levels],
+                clusters[everything],
+            )
+        ]
     rows, *levels = parallel_map(
         lambda job: _deal(job[0], n_parts, job[1]),
-        [(clusters, by_set), *((own, None) for own in of_levels)],
+        [(clusters, by_set), *((level_clusters, None) for level_clusters in of_levels)],
     )
     filled = [k for k in range(n_parts) if len(rows[k])]
     for k in set(range(n_parts)).difference(filled):  # it drew only levels without data
-        for own in levels:
-            own[filled[0]] = np.union1d(own[filled[0]], own[k])
+        for by_part in levels:
+            by_part[filled[0]] = np.union1d(by_part[filled[0]], by_part[k])
     return parallel_map(
-        lambda k: (rows[k], [own[k] for own in levels], clusters[rows[k]] // n_parts), filled
+        lambda k: (rows[k], [by_part[k] for by_part in levels], clusters[rows[k]] // n_parts),
+        filled,
     )
 
 

@@ -197,8 +197,8 @@ def estimate(model: Model, settings: Settings, start: Array | None = None) -> Es
     covariance[layout.beta, layout.beta] = of_beta = equations.inverse_information(eta, phi)
     unbounded = np.pad(equations.start.unbounded, [(0, 0), (0, len(alpha))])
     if not (is_held or is_collapsed):
-        own = equations.dispersion_covariance(eta, alpha, of_beta)
-        covariance[layout.alpha, layout.alpha] = own
+        of_alpha = equations.dispersion_covariance(eta, alpha, of_beta)
+        covariance[layout.alpha, layout.alpha] = of_alpha
         if family.dispersion_link != "identity":
             unbounded = np.vstack([unbounded, vanished_auxiliary(layout, covariance)])
     source = "held" if is_held else f"by {DESCRIPTIONS[equations.method]}"

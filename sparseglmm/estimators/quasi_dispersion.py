@@ -42,8 +42,8 @@ def dispersion_equation(
         psi = family.natural(eta)
 
         def likelihood_terms(predictor: Array) -> Terms:
-            own = distribution.natural_auxiliary(obs, psi, [predictor])
-            return Terms(own.score[0], own.information[0, 0])
+            derivatives = distribution.natural_auxiliary(obs, psi, [predictor])
+            return Terms(derivatives.score[0], derivatives.information[0, 0])
 
         return likelihood_terms
 

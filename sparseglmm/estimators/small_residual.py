@@ -59,8 +59,8 @@ def _best_of_two(
     """With few rows, a second maximum often gives the residual variance to one random term."""
     layout, x = objective.problem.layout, objective.start.x.copy()
     x[layout.alpha] -= 8.0 * _unit_rise(objective)
-    for own in layout.theta:
-        x[own] *= 4.0 if own is theta else 0.01
+    for term_theta in layout.theta:
+        x[term_theta] *= 4.0 if term_theta is theta else 0.01
     at, beta = objective.first_evaluation(x, 1e-12), layout.beta
     at.x[beta] += positive_inverse(objective.metric(at.x)[beta, beta]) @ at.gradient[beta]
     second = objective.maximise(max_iterations, at.x)

@@ -52,7 +52,7 @@ def find_start(problem: Problem) -> Start:
 
 def _level_scores(part: Part, x: Array, term: int) -> Array:
     score = part.family.evaluate(part.obs, *fixed_predictors(part, x)).score
-    (block,) = (own for own in part.blocks if own.term == term)
+    (block,) = (candidate for candidate in part.blocks if candidate.term == term)
     return block.of_columns(part.slots.transposed_times(part.z, score))
 
 

@@ -74,8 +74,8 @@ def variance_covariance(
     if kind == "information":
         return covariance[first:, first:], "Variances have standard errors from their information."
     counts = np.zeros(len(x))
-    for own, count in zip(layout.theta, problem.level_counts):
-        counts[own] = count
+    for theta, count in zip(layout.theta, problem.level_counts):
+        counts[theta] = count
     # Var(phi) = 2 tr[(phi I - T)^2] / v^2, where the trace is 2 phi^4 times phi's information.
     covariance[free_theta] = covariance[:, free_theta] = 0.0
     covariance[free_theta, free_theta] = (
@@ -91,7 +91,7 @@ def _from_average(average: Array, free: Array, first: int) -> tuple[Array, str]:
 
 
 def _is_linear_in_covariances(layout: Layout) -> bool:
-    return all(own.start == own.stop for own in layout.rho) and all(
+    return all(rho.start == rho.stop for rho in layout.rho) and all(
         isinstance(structure, Independent | Unstructured) or not structure.n_parameters
         for structure in layout.structures
     )
@@ -119,17 +119,17 @@ def _expected_information(
 
     base, indices = at(x), np.flatnonzero(free)
     hessian = np.zeros((len(x), len(x)))
-    for structure, own in zip(layout.structures, layout.theta):
+    for structure, theta in zip(layout.structures, layout.theta):
         if not structure.n_parameters:
             continue
-        size = _THETA_STEP * np.abs(x[own]).max()
-        for k in np.flatnonzero(free[own]) + own.start:
+        size = _THETA_STEP * np.abs(x[theta]).max()
+        for k in np.flatnonzero(free[theta]) + theta.start:
             move = size * (np.arange(len(x)) == k)
             hessian[k] = (at(x + move).gradient - at(x - move).gradient) / (2 * size)
         # Take out what comes from G being quadratic in theta.
-        slopes = structure.derivatives(x[own])
-        by_covariance = covariance_gradient(structure, x[own], base.gradient[own])
-        hessian[own, own] -= 2 * np.einsum("ab,kac,lbc->kl", by_covariance, slopes, slopes)
+        slopes = structure.derivatives(x[theta])
+        by_covariance = covariance_gradient(structure, x[theta], base.gradient[theta])
+        hessian[theta, theta] -= 2 * np.einsum("ab,kac,lbc->kl", by_covariance, slopes, slopes)
     information = 0.5 * (hessian + hessian.T)[np.ix_(indices, indices)]
     if data_df is None:
         return information
@@ -142,8 +142,8 @@ def _expected_information(
     cross = (sides[0].gradient - sides[1].gradient)[indices] / (2 * _SCALE_STEP)
     slope = (sides[0].value - sides[1].value) / (2 * _SCALE_STEP)
     bend = (sides[0].value - 2 * base.value + sides[1].value) / _SCALE_STEP**2
-    own_information = bend - slope + 0.5 * data_df
-    return np.block([[information, cross[:, None]], [cross, own_information]])
+    of_scale = bend - slope + 0.5 * data_df
+    return np.block([[information, cross[:, None]], [cross, of_scale]])
 
 
 def _hold_weights(part: Part, parameters: Parameters) -> None:

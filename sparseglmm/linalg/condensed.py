@@ -88,10 +88,10 @@ class CondensedSolver(SchurSolver):
 
     def lower_factor(self) -> sparse.csc_array:
         """L, with L L' the whole matrix in the order of `permutation`."""
-        own, rank = self.leading, np.argsort(self.permutation)
-        arrays = self.lower, rank[own.indices], own.indptr.view(np.int64)
-        first = sparse.csc_array(arrays, shape=(self.pattern.size, own.size))
-        above = sparse.csc_array((own.size, own.rest.size))
+        leading, rank = self.leading, np.argsort(self.permutation)
+        arrays = self.lower, rank[leading.indices], leading.indptr.view(np.int64)
+        first = sparse.csc_array(arrays, shape=(self.pattern.size, leading.size))
+        above = sparse.csc_array((leading.size, leading.rest.size))
         last = sparse.vstack([above, self.direct.lower_factor()], format="csc")
         return sparse.csc_array(sparse.hstack([first, last], format="csc"))
 

@@ -91,7 +91,9 @@ class KrylovSolver(SchurSolver):
         sample, complement = self._sampled(), self._complement
         pairs = list(zip(self._probes, sample.runs, strict=True))
         estimates = parallel_map(self._outer_factors, pairs)
-        factors = [own[:2] for own in estimates] + [(r, r) for r in _in_chunks(sample.hub_root)]
+        factors = [estimate[:2] for estimate in estimates] + [
+            (r, r) for r in _in_chunks(sample.hub_root)
+        ]
 
         def add_up(chosen: list[tuple[Array, Array]]) -> Array:
             sums = np.zeros(len(self.pattern.indices))
@@ -103,7 +105,7 @@ class KrylovSolver(SchurSolver):
         sums += more
         products += sums[: len(products)]
         entries = sums[len(products) :]
-        diagonal = 1.0 - np.sum([own[2] for own in estimates], axis=0)
+        diagonal = 1.0 - np.sum([estimate[2] for estimate in estimates], axis=0)
         diagonal[self._hubs] = 0.0
         complement.add_diagonal(diagonal, products, entries)
         return entries

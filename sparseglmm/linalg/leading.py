@@ -65,16 +65,18 @@ class SchurSolver(Solver):
         """Add inv(S) Lb to the entries of B in `products`; return inv(S) on C's pattern."""
 
     def factor(self, values: Array) -> bool:
-        own, self._inverse = self.leading, None
-        self.lower, rest = values[: own.n_entries], values[own.n_entries :]
-        return bool(_eliminate(own.indptr, own.starts, self.lower)) and self.factor_rest(rest)
+        leading, self._inverse = self.leading, None
+        self.lower, rest = values[: leading.n_entries], values[leading.n_entries :]
+        return bool(_eliminate(leading.indptr, leading.starts, self.lower)) and self.factor_rest(
+            rest
+        )
 
     def solve(self, rhs: Array) -> Array:
-        own, solution = self.leading, rhs.copy()
+        leading, solution = self.leading, rhs.copy()
         vectors = solution.reshape(-1, self.pattern.size)
-        _forward(own.indptr, own.indices, self.lower, vectors)
-        vectors[:, own.size :] = self.solve_rest(vectors[:, own.size :])
-        _backward(own.indptr, own.indices, self.lower, vectors)
+        _forward(leading.indptr, leading.indices, self.lower, vectors)
+        vectors[:, leading.size :] = self.solve_rest(vectors[:, leading.size :])
+        _backward(leading.indptr, leading.indices, self.lower, vectors)
         return solution
 
     def logdet(self) -> float:
@@ -82,9 +84,9 @@ class SchurSolver(Solver):
 
     def selected_inverse(self) -> Array:
         if self._inverse is None:
-            own, inverse = self.leading, np.zeros(len(self.pattern.indices))
-            inverse[own.n_entries :] = self.invert_rest(inverse[: own.n_entries])
-            _invert(own.indptr, own.starts, self.lower, inverse)
+            leading, inverse = self.leading, np.zeros(len(self.pattern.indices))
+            inverse[leading.n_entries :] = self.invert_rest(inverse[: leading.n_entries])
+            _invert(leading.indptr, leading.starts, self.lower, inverse)
             self._inverse = inverse
         return self._inverse
 

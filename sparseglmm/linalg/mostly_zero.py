@@ -30,8 +30,8 @@ class MostlyZero:
     def combine(self, weights: Array) -> Array:
         """(k, rank) weights times the matrix."""
         out = (weights @ self._of_dense.T) @ self._dense + (weights @ self._level)[:, None]
-        for target, own in zip(out, weights @ self._of_sparse.T):
-            target += own @ self._sparse
+        for target, sparse_weights in zip(out, weights @ self._of_sparse.T):
+            target += sparse_weights @ self._sparse
         return out
 
     def project(self, vectors: Array) -> Array:

@@ -81,8 +81,8 @@ def weigh(hierarchy: Hierarchy, moments: Sequence[Array]) -> None:
     """Multiply the moments of all items by the weights of their levels, in place."""
     if hierarchy.is_weighted:
         weights = [hierarchy.row_weights, *(tier.total_weights for tier in hierarchy.tiers)]
-        for own, weight in zip(moments, weights):
-            own *= weight
+        for moment, weight in zip(moments, weights):
+            moment *= weight
 
 
 def integrate_shifted(
@@ -102,8 +102,8 @@ def integrate_shifted(
             for (centre, loadings), offset in zip(items, offsets)
         ]
     logs, moments = integrate(hierarchy, items, auxiliary, counts)
-    for own, offset in zip(moments, offsets):
-        own[-len(offset) :] += offset[:, None] * own[0]
+    for moment, offset in zip(moments, offsets):
+        moment[-len(offset) :] += offset[:, None] * moment[0]
     weigh(hierarchy, moments)
     return logs, moments
 
@@ -116,9 +116,9 @@ def _standardised_totals(
     Each kind of item has (k, M, n) moments. Where k falls from tier to tier, the last ones go on.
     """
     carried, codes, found = _outer(items[0].loadings, moments[0]), hierarchy.tiers[0].codes, []
-    for tier, own, moment in zip(hierarchy.tiers, items[1:], moments[1:]):
+    for tier, tier_items, moment in zip(hierarchy.tiers, items[1:], moments[1:]):
         carried = totals(carried[:, -len(moment) :], codes, tier.size)
-        carried += _outer(own.loadings, moment)
+        carried += _outer(tier_items.loadings, moment)
         found.append(carried[: tier.dim] / tier.total_weights)
         carried, codes = carried[tier.dim :], tier.parents
     return found
@@ -132,7 +132,7 @@ def curvature_sensitivity(
     It is inv(H) for one node, and vanishes as the rule becomes exact.
     """
     items = placement.items
-    by_node = [moment[-len(own.loadings) :] for moment, own in zip(moments, items)]
+    by_node = [moment[-len(tier_items.loadings) :] for moment, tier_items in zip(moments, items)]
     uppers, middle = _standardised_totals(hierarchy, items, by_node), np.zeros(0)
     for tier, upper in zip(hierarchy.tiers[::-1], uppers[::-1]):
         above, middle = middle, np.empty((upper.shape[1], *upper.shape[1:]))
@@ -158,7 +158,9 @@ def find_shifts(hierarchy: Hierarchy, state: State, count: int) -> list[Array]:
         lengths, previous = np.ones(tiers[t].size), np.zeros_like(shifts[t])
         for _ in range(_MAX_SHIFT_STEPS):
             moments = integrate_shifted(hierarchy, items, state.point.auxiliary, counts, shifts)[1]
-            slope = _standardised_totals(hierarchy, items, [own[:1] for own in moments])[t][:, 0]
+            slope = _standardised_totals(hierarchy, items, [moment[:1] for moment in moments])[t][
+                :, 0
+            ]
             if not np.abs(slope).max() > _SHIFT_TOLERANCE:
                 break
             # The curvature in z is near 1; a level that overshoots takes shorter steps.

@@ -32,7 +32,9 @@ class Copies:
         """
         count = eta.shape[1]
         if count > 1:
-            auxiliary = [own if len(own) == 1 else np.tile(own, count) for own in auxiliary]
+            auxiliary = [
+                values if len(values) == 1 else np.tile(values, count) for values in auxiliary
+            ]
         derivatives = self._family.evaluate(self._observations(count), eta.ravel(), auxiliary)
         scores = derivatives.score[None]
         if len(auxiliary):

@@ -55,7 +55,7 @@ def integrate(
         tier = tiers[t]
         nodes, log_weights = product_rule(counts[t], tier.dim)
         stop = -sum(outer.dim for outer in tiers[t + 1 :]) or None
-        loadings = [own.loadings[:stop][-tier.dim :] for own in items[: t + 2]]
+        loadings = [kind.loadings[:stop][-tier.dim :] for kind in items[: t + 2]]
         posterior = Posterior(tier.size, [owners[t] for owners in hierarchy.owners[: t + 2]])
         singly = (slice(k, k + 1) for k in range(len(nodes)))
         for batch in singly if t else copies.batches(len(nodes)):
@@ -63,9 +63,9 @@ def integrate(
             *inner, effects = (_at_nodes(*pair, nodes[batch]) for pair in zip(centres, loadings))
             if t:
                 below = tiers[t - 1]
-                logs, moments = over_tier(t - 1, [own[:, 0] for own in inner])
+                logs, moments = over_tier(t - 1, [at_nodes[:, 0] for at_nodes in inner])
                 logs = totals((logs * below.weights)[None], below.parents, tier.size)
-                values = [own[:, :, None] for own in moments]
+                values = [moment[:, :, None] for moment in moments]
             else:
                 loglik, scores = copies.evaluate(inner[0], auxiliary)
                 logs, values = totals(loglik, tier.codes, tier.size), [scores]
@@ -73,7 +73,7 @@ def integrate(
             posterior.add(logs, [*values, -effects[None]], nodes[batch])
         return posterior.log_integrals(), posterior.means
 
-    return over_tier(len(tiers) - 1, [own.centre for own in items])
+    return over_tier(len(tiers) - 1, [kind.centre for kind in items])
 
 
 class Posterior:
@@ -88,12 +88,12 @@ class Posterior:
     def add(self, logs: Array, values: Sequence[Array], nodes: Array) -> None:
         """Add c nodes: their log-weights (c, levels), which are overwritten, and (m, M, c, n)."""
         if not self.means:
-            shapes = (own.shape for own in values)
+            shapes = (at_nodes.shape for at_nodes in values)
             self.means = [np.zeros((m + nodes.shape[1], M, n)) for m, M, _, n in shapes]
         kept, work = np.empty((2, len(self._peak)))
         _reweigh(logs, self._peak, self._total, kept, work)
-        for owners, own, means in zip(self._owners, values, self.means):
-            _update_means(owners, kept, logs, own, nodes, means, *np.empty((2, len(owners))))
+        for owners, at_nodes, means in zip(self._owners, values, self.means):
+            _update_means(owners, kept, logs, at_nodes, nodes, means, *np.empty((2, len(owners))))
 
     def log_integrals(self) -> Array:
         """The log of each level's total weight."""

@@ -112,8 +112,8 @@ def _adaptive(
     leverages = _unstacked(hierarchy, leverages)
     by_eta -= 0.5 * derivatives.slope(design, leverages)
     pull = slots.transposed_times(design, by_eta)
-    for tier, own in zip(tiers, moments[1:]):
-        pull[tier.columns] += own[0]
+    for tier, moment in zip(tiers, moments[1:]):
+        pull[tier.columns] += moment[0]
     adjoint = hierarchy.weighted_part(part).solver.solve(pull)
     change = slots.times(design, adjoint)
     by_eta -= derivatives.times(change[None])[0]

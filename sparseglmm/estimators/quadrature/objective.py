@@ -118,8 +118,11 @@ def _weighted_modes(
     covariances = {}
     for tier, root in zip(hierarchy.tiers, place(hierarchy, state).roots):
         for block in tier.blocks:
-            own = np.einsum("ab,bcn->nac", scalings[block.term], root[: block.dim])
-            covariances[block.term], root = own @ own.swapaxes(1, 2), root[block.dim :]
+            scaled_root = np.einsum("ab,bcn->nac", scalings[block.term], root[: block.dim])
+            covariances[block.term], root = (
+                scaled_root @ scaled_root.swapaxes(1, 2),
+                root[block.dim :],
+            )
     modes = [block.of_columns(state.effects) @ scalings[block.term].T for block in part.blocks]
     solver = hierarchy.weighted_part(part).solver.name
     return state.eta, modes, [covariances[block.term] for block in part.blocks], solver

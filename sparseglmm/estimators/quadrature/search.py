@@ -118,15 +118,15 @@ class _Search:
 
     def _is_confirmed(self, optimum: Optimum, nodes: int) -> bool:
         """Whether another count gives the same maximum and log-likelihood."""
-        own = self.objective.evaluate(optimum.x, 1e-8)
+        current = self.objective.evaluate(optimum.x, 1e-8)
         other = self._objective(nodes).evaluate(optimum.x, 1e-8)
-        if own is None or other is None:
+        if current is None or other is None:
             return False
-        change = other.gradient - own.gradient
+        change = other.gradient - current.gradient
         distance = math.sqrt(abs(change @ optimum.covariance @ change))
         # Likelihood-ratio tests need the log-likelihood to a fixed precision, however large it is.
-        allowed = min(max(1e-6 * abs(own.value), 1e-3), 0.02) + own.noise + other.noise
-        return distance < _STILL and abs(other.value - own.value) < allowed
+        allowed = min(max(1e-6 * abs(current.value), 1e-3), 0.02) + current.noise + other.noise
+        return distance < _STILL and abs(other.value - current.value) < allowed
 
 
 def _dimension(problem: Problem) -> int:

@@ -112,8 +112,8 @@ class Hierarchy:
     def paths(self, per_level: Sequence[Array]) -> list[Array]:
         """From (dim, levels) values for each tier, the values along each level's path."""
         paths = [per_level[-1]]
-        for tier, own in zip(self.tiers[-2::-1], per_level[-2::-1]):
-            paths.insert(0, np.concatenate([own, spread(paths[0], tier.parents)]))
+        for tier, values in zip(self.tiers[-2::-1], per_level[-2::-1]):
+            paths.insert(0, np.concatenate([values, spread(paths[0], tier.parents)]))
         return paths
 
 
