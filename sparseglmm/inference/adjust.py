@@ -78,9 +78,9 @@ class ClusterTotals:
         slopes = {id(piece.slope): piece.slope for _, piece in pieces}
         self._slopes, self.width = list(slopes.values()), len(slopes) * self.dim
         self.links = []
-        for (position, piece), own in zip(pieces, levels, strict=True):
+        for (position, piece), cell_levels in zip(pieces, levels, strict=True):
             first = list(slopes).index(id(piece.slope)) * self.dim
-            self.links.append(Link(position, own, slice(first, first + self.dim)))
+            self.links.append(Link(position, cell_levels, slice(first, first + self.dim)))
 
     def _sum_rows(self) -> None:
         k = self.source.n_location
@@ -94,7 +94,7 @@ class ClusterTotals:
                 self.information += working.information
         flipped = np.empty(totals.shape[::-1])
         blocks = row_chunks(self.n_cells, 4096)  # a transpose is quick only within the cache
-        parallel_map(lambda own: np.copyto(flipped[:, own], totals[own].T), blocks)
+        parallel_map(lambda block: np.copyto(flipped[:, block], totals[block].T), blocks)
         flipped = flipped.reshape(-1, self.width * self.n_cells)
         self._responses, self._score, self._weights = flipped[:k], flipped[k], flipped[k + 1 :]
 
@@ -114,14 +114,14 @@ class ClusterTotals:
         """Each variable times the k responses, the score, and B times each variable."""
         working = self.source.at(rows)
         k, n_rows = len(working.responses), len(working.score) // self.dim
-        slopes = [np.ones(n_rows) if own is None else own[rows] for own in self._slopes]
+        slopes = [np.ones(n_rows) if slope is None else slope[rows] for slope in self._slopes]
         variables = np.zeros((len(slopes), self.dim, self.dim, n_rows))
         for m in range(self.dim):
             variables[:, m, m] = slopes
         products = working.times(variables.reshape(self.width, -1))
         table = np.concatenate([working.responses, working.score[None], products])
         table = table.reshape(k + 1 + self.width, 1, self.dim, n_rows)
-        if any(own is not None for own in self._slopes):
+        if any(slope is not None for slope in self._slopes):
             table = table * np.array(slopes)[:, None]
         return rows, working, table.reshape(len(table), self.width, n_rows)
 
@@ -137,8 +137,8 @@ class ClusterTotals:
     def loadings(self, matrices: Sequence[Array]) -> Array:
         """Each link's (M, M) matrix placed at its variables, (links * M, width)."""
         out = np.zeros((len(self.links), self.dim, self.width))
-        for own, link in zip(out, self.links, strict=True):
-            own[:, link.variables] = matrices[link.term].T
+        for loading, link in zip(out, self.links, strict=True):
+            loading[:, link.variables] = matrices[link.term].T
         return out.reshape(-1, self.width)
 
     def by_level(self, factors: Sequence[Array]) -> tuple[Array, Array, Array]:
@@ -165,7 +165,11 @@ class ClusterTotals:
 
     def information_sizes(self) -> tuple[Array, Array]:
         """For each term, the total and the largest of `level_information`."""
-        return tuple(np.array([(own.sum(), own.max()) for own in self.level_information]).T)
+        return tuple(
+            np.array(
+                [(information.sum(), information.max()) for information in self.level_information]
+            ).T
+        )
 
     def absorbed(self, covariances: Sequence[Array]) -> Array:
         """T inv(Z' B Z + inv(G)) T', by sparse solves."""
@@ -175,21 +179,23 @@ class ClusterTotals:
         if not solver.factor(gram):
             raise ModelError("The variances are too large to adjust for.")
         absorbed = np.empty((len(totals), len(totals)))
-        for k, own in enumerate(totals):  # one at a time, which spares a copy of all of T
-            absorbed[k, : k + 1] = absorbed[: k + 1, k] = totals[: k + 1] @ solver.solve(own)
+        for k, total in enumerate(totals):  # one at a time, which spares a copy of all of T
+            absorbed[k, : k + 1] = absorbed[: k + 1, k] = totals[: k + 1] @ solver.solve(total)
         return absorbed
 
     def spread(self, covariances: Sequence[Array]) -> Array:
         """T G T', less the part that each unit's own B already holds."""
         factors = list(map(_factor, covariances))
         totals, loadings = self.by_level(factors)[0], self.loadings(factors)
-        return totals @ totals.T - np.einsum("de,adbe->ab", loadings.T @ loadings, self._own)
+        return totals @ totals.T - np.einsum(
+            "de,adbe->ab", loadings.T @ loadings, self._unit_products
+        )
 
     @cached_property
-    def _own(self) -> Array:
+    def _unit_products(self) -> Array:
         flat = (responses.reshape(-1, len(cells)) for cells, responses, _ in self.units())
         shape = len(self.information), self.width
-        return np.reshape(sum(own @ own.T for own in flat), shape * 2)
+        return np.reshape(sum(block @ block.T for block in flat), shape * 2)
 
 
 def mixed_increase(information: Array, absorbed: Array) -> Array:
@@ -214,10 +220,10 @@ def _constant_within_sets(term: Term, sets: Array | None) -> list[Term]:
     """Split a term whose groups cut across sets into pieces whose groups do not."""
     if sets is None or (per_group(sets, sets.max() + 1, term.codes)[sets] == term.codes).all():
         return [term]
-    pairs, own_pair = np.unique(sets * np.int64(term.n_levels) + term.codes, return_inverse=True)
+    pairs, row_pair = np.unique(sets * np.int64(term.n_levels) + term.codes, return_inverse=True)
     levels = (pairs % term.n_levels).astype(np.int32)
     first_pair = np.searchsorted(pairs // term.n_levels, sets)
-    ranks, counts = own_pair - first_pair, np.bincount(pairs // term.n_levels)[sets]
+    ranks, counts = row_pair - first_pair, np.bincount(pairs // term.n_levels)[sets]
     slope = 1.0 if term.slope is None else term.slope
     # Piece k has the k-th group of each set; a set with fewer repeats its first, times zero.
     return [
@@ -233,9 +239,9 @@ def _cells(terms: Sequence[Term]) -> tuple[Array, int, list[Array]]:
     levels: list[Array] = []
     while len(levels) < len(terms):
         term = terms[len(levels)]
-        own = np.arange(n_cells) if term.codes is cells else np.zeros(n_cells, np.int32)
-        if term.codes is cells or _find_parents(cells, term.codes, own):
-            levels.append(own.astype(np.uint32))
+        parents = np.arange(n_cells) if term.codes is cells else np.zeros(n_cells, np.int32)
+        if term.codes is cells or _find_parents(cells, term.codes, parents):
+            levels.append(parents.astype(np.uint32))
             continue
         pairs, inverse = np.unique(
             cells * np.int64(term.n_levels) + term.codes, return_inverse=True

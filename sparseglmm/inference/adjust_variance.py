@@ -32,8 +32,8 @@ class MomentSums(NamedTuple):
 def _basis(dim: int) -> Array:
     """Symmetric matrices that span all (dim, dim) ones."""
     rows, columns = np.tril_indices(dim)
-    basis, own = np.zeros((len(rows), dim, dim)), np.arange(len(rows))
-    basis[own, rows, columns] = basis[own, columns, rows] = 1.0
+    basis, elements = np.zeros((len(rows), dim, dim)), np.arange(len(rows))
+    basis[elements, rows, columns] = basis[elements, columns, rows] = 1.0
     return basis
 
 
@@ -50,16 +50,20 @@ def moment_sums(totals: ClusterTotals, root: Array, typical: Sequence[float]) ->
     T, scores, gram = totals.by_level([np.eye(totals.dim)] * len(typical))
     A, U = totals.slots.pattern.symmetric(gram).tocsr(), T.T @ root
     # These weights are efficient where a level's effect and its sampling error are alike in size.
-    weights = [(own + mean) ** -2.0 for own, mean in zip(level_sizes(totals), typical)]
+    weights = [(sizes + mean) ** -2.0 for sizes, mean in zip(level_sizes(totals), typical)]
 
     def placed(term: int, per_level: Array, matrix: Array) -> sparse.csr_array:
         starts = totals.columns[term].start + totals.dim * np.arange(len(per_level))[:, None]
-        rows, columns = ((starts + own).ravel() for own in np.nonzero(matrix))
+        rows, columns = ((starts + indices).ravel() for indices in np.nonzero(matrix))
         values = np.repeat(per_level, np.count_nonzero(matrix))
         return sparse.csr_array((values, (rows, columns)), shape=(size, size))
 
-    forms = [placed(t, own, E) for t, own in enumerate(weights) for E in basis]
-    patterns = [placed(t, np.ones(len(own)), E) for t, own in enumerate(weights) for E in basis]
+    forms = [placed(t, term_weights, E) for t, term_weights in enumerate(weights) for E in basis]
+    patterns = [
+        placed(t, np.ones(len(term_weights)), E)
+        for t, term_weights in enumerate(weights)
+        for E in basis
+    ]
     left, right = [K @ A for K in forms], [A @ E for E in patterns]
     absorbed = np.array([U.T @ (K @ U) for K in forms])
     excess = [scores @ (K @ scores) - KA.trace() for K, KA in zip(forms, left)]
@@ -67,22 +71,22 @@ def moment_sums(totals: ClusterTotals, root: Array, typical: Sequence[float]) ->
         for k, term in enumerate(totals.terms):
             excess[k] -= (noise * term.squares) @ weights[k][term.codes]
     crossed = [[np.vdot(KU, AE @ U) for AE in right] for KU in (K @ U for K in forms)]
-    own_squares = _own_squares(totals, weights, basis)
+    unit_squares = _unit_squares(totals, weights, basis)
     sums = MomentSums(
         excess=excess + np.trace(absorbed, axis1=1, axis2=2),
         squares=np.array([[KA.multiply(AE).sum() for AE in right] for KA in left]),
-        removed=2 * np.array(crossed) + own_squares,
+        removed=2 * np.array(crossed) + unit_squares,
         forms=absorbed,
         patterns=np.array([U.T @ (E @ U) for E in patterns]),
     )
     if noise is not None:
-        _check_leverage(sums, own_squares)
+        _check_leverage(sums, unit_squares)
     return sums
 
 
-def _check_leverage(sums: MomentSums, own_squares: Array) -> None:
+def _check_leverage(sums: MomentSums, unit_squares: Array) -> None:
     """Where B depends on the response, the allowance for the coefficients holds only if small."""
-    without_allowance = np.diag(sums.squares - own_squares)
+    without_allowance = np.diag(sums.squares - unit_squares)
     has_pairs = without_allowance > 1e-8 * np.diag(sums.squares)
     if (has_pairs & (np.diag(_coefficients(sums)) < 0.5 * without_allowance)).any():
         raise ModelError(
@@ -91,7 +95,7 @@ def _check_leverage(sums: MomentSums, own_squares: Array) -> None:
         )
 
 
-def _own_squares(totals: ClusterTotals, weights: Sequence[Array], basis: Array) -> Array:
+def _unit_squares(totals: ClusterTotals, weights: Sequence[Array], basis: Array) -> Array:
     links, dim = totals.links, totals.dim
     products = np.zeros((len(links), dim * totals.width, dim * totals.width))
     for cells, _, information in totals.units():
@@ -101,8 +105,8 @@ def _own_squares(totals: ClusterTotals, weights: Sequence[Array], basis: Array) 
     out = np.zeros((len(weights), len(basis)) * 2)
     for product, link in zip(products.reshape(-1, *(dim, totals.width) * 2), links, strict=True):
         for other in links:
-            own = product[:, other.variables, :, other.variables]
-            out[link.term, :, other.term] += np.einsum("amn,bde,mdne->ab", basis, basis, own)
+            block = product[:, other.variables, :, other.variables]
+            out[link.term, :, other.term] += np.einsum("amn,bde,mdne->ab", basis, basis, block)
     return out.reshape(len(weights) * len(basis), -1)
 
 

@@ -47,9 +47,14 @@ class NormalAverage:
         roots, centre = symmetric_roots(covariances), eta.reshape(-1, 1, n_rows)
         total, size = np.zeros(()), max(_BATCH // n_rows, 1)
         for start in range(0, len(self._weights), size):
-            points, weights = (own[start : start + size] for own in (self._points, self._weights))
+            points, weights = (
+                array[start : start + size] for array in (self._points, self._weights)
+            )
             shifted = centre + np.einsum("nab,kb->akn", roots, points)
-            tiled = [own if len(own) == 1 else np.tile(own, len(points)) for own in auxiliary]
+            tiled = [
+                parameter if len(parameter) == 1 else np.tile(parameter, len(points))
+                for parameter in auxiliary
+            ]
             means = family.mean(shifted.ravel(), tiled)
             total = total + np.tensordot(
                 weights, means.reshape(len(points), n_rows, *means.shape[1:]), 1

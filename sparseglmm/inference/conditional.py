@@ -36,8 +36,8 @@ class Conditional:
         """The (n, M, M) covariance of each row of Z u, with the parameters taken as known."""
         size = self._model.family.n_predictors
         total = np.zeros((Z[0].shape[0], size, size))
-        for rows, own in self._problem.map(_covariances, *self._at(x), Z):
-            total[rows] += own
+        for rows, share in self._problem.map(_covariances, *self._at(x), Z):
+            total[rows] += share
         return total
 
     def _at(self, x: Array) -> tuple[Parameters, list[Array]]:
@@ -89,11 +89,11 @@ def _lay_out(
 ) -> tuple[Array, Array, Array]:
     """The rows, the (slots, n) columns of v, and the (M, slots, n) values of Z Lambda."""
     local = [_only_levels(Z[block.term], block.levels) for block in part.blocks]
-    rows = np.flatnonzero(sum(np.diff(own.indptr) for own in local))
+    rows = np.flatnonzero(sum(np.diff(local_Z.indptr) for local_Z in local))
     indices, designs = [], []
-    for block, own in zip(part.blocks, local):
+    for block, local_Z in zip(part.blocks, local):
         codes, z = gather_blocks(
-            own, rows, None, np.arange(len(block.levels), dtype=np.int32), False
+            local_Z, rows, None, np.arange(len(block.levels), dtype=np.int32), False
         )
         shape = len(codes) * block.dim, len(rows)
         index = block.columns.start + codes[:, None] * block.dim + np.arange(block.dim)[:, None]

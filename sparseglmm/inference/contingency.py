@@ -18,7 +18,7 @@ def tally(
         "Merge categories.",
     )
     tables = np.zeros(shape)
-    codes = (own.astype(np.int32, copy=False) for own in (clusters, rows, columns))
+    codes = (labels.astype(np.int32, copy=False) for labels in (clusters, rows, columns))
     _tally(*codes, weights, tables)
     return tables
 

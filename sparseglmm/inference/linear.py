@@ -58,10 +58,14 @@ def adjusted_rows(rows: Array, others: Array, covariance: Array) -> Array:
     if not len(others):
         return rows
     used = rows.any(axis=0) | others.any(axis=0)
-    basis, own = np.linalg.qr(others[:, used].T)[0], covariance[np.ix_(used, used)]
+    basis, used_covariance = np.linalg.qr(others[:, used].T)[0], covariance[np.ix_(used, used)]
     adjusted = rows.copy()
     adjusted[:, used] -= (
-        rows[:, used] @ own @ basis @ np.linalg.pinv(basis.T @ own @ basis) @ basis.T
+        rows[:, used]
+        @ used_covariance
+        @ basis
+        @ np.linalg.pinv(basis.T @ used_covariance @ basis)
+        @ basis.T
     )
     return adjusted
 

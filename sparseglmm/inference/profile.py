@@ -85,9 +85,9 @@ class _Starts(NamedTuple):
 def _plan_starts(layout: Layout, start: Array, x: Array, covariance: Array) -> _Starts:
     """Near a singular covariance matrix, each sign of a correlation can have its own maximum."""
     clearance, tilt = np.zeros(layout.size), np.zeros(layout.size)
-    for structure, own in zip(layout.structures, layout.theta):
-        clearance[own] = 0.1 * np.abs(start[own]) * structure.vanishing()
-        tilt[own] = (start[own] == 0) * np.abs(start[own]).max(initial=0.0)
+    for structure, theta in zip(layout.structures, layout.theta):
+        clearance[theta] = 0.1 * np.abs(start[theta]) * structure.vanishing()
+        tilt[theta] = (start[theta] == 0) * np.abs(start[theta]).max(initial=0.0)
     if not ((clearance > 0) & (np.abs(x) < 5 * np.sqrt(np.diag(covariance)))).any():
         return _Starts(clearance, [])
     signs = (1, -1) if tilt.any() else (0,)
@@ -111,7 +111,7 @@ class Profiler:
 
     def side(self, quantity: Quantity, sign: int, level: float, *, trace: bool) -> Side:
         """Walk down (-1) or up (1) to a root `level`; in short steps if the `trace` is wanted."""
-        if not trace and any(self._can_vanish(own, level) for own in quantity.rests_on):
+        if not trace and any(self._can_vanish(deviation, level) for deviation in quantity.rests_on):
             return Side(np.zeros(0), np.zeros(0), quantity.edges[sign > 0], 0.0)
         walk = self._walk(quantity)
         limit = walk.find_limit(sign, level, 0.3 if trace else 1.0)
@@ -209,7 +209,7 @@ class _Walk:
                 better = self._better_branch(self.points[-1])
                 if better is None:
                     return limit
-                self.points = [own for own in self.points if own.root <= better.root]
+                self.points = [kept for kept in self.points if kept.root <= better.root]
                 inner, before, step = better, None, 0.3 * spacing * self._error
                 continue
             rise, is_far = point.root - inner.root, step > 8 * self._error

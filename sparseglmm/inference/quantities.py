@@ -49,13 +49,13 @@ class _OfTerm(Quantity):
     def __init__(self, model: Model, position: int, first: int, second: int) -> None:
         term = model.terms[position]
         self._structure, self._scaling = term.structure, term.scaling
-        self._own, self._pair = model.layout.theta[position], [first, second]
+        self._theta, self._pair = model.layout.theta[position], [first, second]
 
     def _block(self, x: Array) -> tuple[Array, Array]:
         """The 2 x 2 covariance of the pair, and its derivatives in x."""
-        matrix, slopes = self._structure.covariance(x[self._own], self._scaling)
+        matrix, slopes = self._structure.covariance(x[self._theta], self._scaling)
         derivatives = np.zeros((len(x), 2, 2))
-        derivatives[self._own] = slopes[:, self._pair][:, :, self._pair]
+        derivatives[self._theta] = slopes[:, self._pair][:, :, self._pair]
         return matrix[self._pair][:, self._pair], derivatives
 
 
@@ -110,12 +110,12 @@ class NamedCorrelation(_Correlation):
         self,
         named: Callable[[Array], dict[str, tuple[float, Array]]],
         name: str,
-        own: slice,
+        span: slice,
         deviation: Deviation,
     ) -> None:
-        self._named, self._name, self._own, self.rests_on = named, name, own, (deviation,)
+        self._named, self._name, self._span, self.rests_on = named, name, span, (deviation,)
 
     def __call__(self, x: Array) -> tuple[float, Array]:
         gradient = np.zeros(len(x))
-        value, gradient[self._own] = self._named(x[self._own])[self._name]
+        value, gradient[self._span] = self._named(x[self._span])[self._name]
         return float(value), gradient

@@ -62,8 +62,8 @@ def survey_covariance(
     _require_memory(shape)
     together = np.zeros(len(rows), np.int32)
 
-    def proportions(own: Array) -> Array:
-        return tally(together, rows, columns, own, (1, *shape)).ravel() / own.sum()
+    def proportions(row_weights: Array) -> Array:
+        return tally(together, rows, columns, row_weights, (1, *shape)).ravel() / row_weights.sum()
 
     replicates = np.array([proportions(weights * ratios) for ratios in design.ratios])
     return design.covariance_of_estimates(proportions(weights), replicates)

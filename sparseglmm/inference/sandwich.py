@@ -48,8 +48,8 @@ def score_totals(
     arguments = row_scores, estimate.x, settled(settings, estimate)
     totals = [np.zeros((codes.max() + 1, len(estimate.x))) for codes in groupings]
     for pieces in problem.map(_part_totals, groupings, *arguments):
-        for total, (groups, own) in zip(totals, pieces, strict=True):
-            total[groups] += own
+        for total, (groups, part_total) in zip(totals, pieces, strict=True):
+            total[groups] += part_total
     return totals
 
 
@@ -58,7 +58,9 @@ def _part_totals(
 ) -> list[tuple[Array, Array]]:
     scores = row_scores(part, x, settings)
     found = (np.unique(codes[part.rows], return_inverse=True) for codes in groupings)
-    return [(groups, group_totals(own, len(groups), scores)) for groups, own in found]
+    return [
+        (groups, group_totals(local_codes, len(groups), scores)) for groups, local_codes in found
+    ]
 
 
 def _conditional_scores(estimate: Estimate, part: Part, x: Array, settings: Settings) -> Array:
@@ -87,8 +89,8 @@ def _cox_scores(part: Part, x: Array, settings: Settings) -> Array:
 def bread(problem: Problem, settings: Settings, estimate: Estimate) -> Array:
     """The inverse information on the scale of `score_totals`; the expected one for a GLM."""
     if is_location_only(problem, settings):
-        own, inverse = problem.layout.location, np.eye(len(estimate.x))
-        inverse[own, own] = estimate.covariance[own, own]
+        location, inverse = problem.layout.location, np.eye(len(estimate.x))
+        inverse[location, location] = estimate.covariance[location, location]
         return inverse
     if problem.level_counts:
         return estimate.covariance
@@ -164,15 +166,17 @@ def cluster_sums(
     rows = np.ascontiguousarray(columns.T)
 
     def of_batch(first: int) -> ReducedSums:
-        own = scores[first : first + batch]
-        grams = np.zeros((len(own), len(root), len(root)))
+        batch_scores = scores[first : first + batch]
+        grams = np.zeros((len(batch_scores), len(root), len(root)))
         _add_grams(rows, order, starts[first : first + batch + 1], grams)
-        return reduced_sums(grams, own, rotated)
+        return reduced_sums(grams, batch_scores, rotated)
 
     firsts, total = range(0, len(scores), batch), ReducedSums(*np.zeros(4))
     for start in range(0, len(firsts), 4):  # a few at a time, as `products` is p x p x p
         batches = parallel_map(of_batch, firsts[start : start + 4])
-        total = ReducedSums(*(np.add.reduce(own[1:]) + own[0] for own in zip(total, *batches)))
+        total = ReducedSums(
+            *(np.add.reduce(parts[1:]) + parts[0] for parts in zip(total, *batches))
+        )
     return total
 
 
@@ -192,10 +196,12 @@ def reduced_sums(grams: Array, scores: Array, contrasts: Array) -> ReducedSums:
     directions = adjustments @ contrasts
     shared = grams @ directions
     overlap = (shared**2).sum(axis=1)
-    own = (directions * shared).sum(axis=1) - overlap
+    diagonal = (directions * shared).sum(axis=1) - overlap
     by_contrast = np.ascontiguousarray(shared.T)
     products = by_contrast @ by_contrast.transpose(0, 2, 1)
-    return ReducedSums(adjusted.T @ adjusted, own.sum(0), (own**2 - overlap**2).sum(0), products)
+    return ReducedSums(
+        adjusted.T @ adjusted, diagonal.sum(0), (diagonal**2 - overlap**2).sum(0), products
+    )
 
 
 def _orthonormal_columns(part: Part, x: Array, root: Array) -> Array:

@@ -42,8 +42,8 @@ class Satterthwaite:
 
     def joint(self, rows: Array) -> float:
         """For an F test, by Fai and Cornelius's combination over independent contrasts."""
-        own = rows[:, self._beta]
-        each = self.each(np.linalg.eigh(own @ self._covariance @ own.T)[1].T @ rows)
+        beta_rows = rows[:, self._beta]
+        each = self.each(np.linalg.eigh(beta_rows @ self._covariance @ beta_rows.T)[1].T @ rows)
         if len(each) == 1 or each.min() > (1 - 1e-6) * each.max():
             return float(each.mean())
         if each.min() <= 2:  # F then has no mean to match

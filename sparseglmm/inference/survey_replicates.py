@@ -30,14 +30,16 @@ def replicate_covariance(
     problem, lock = None if model.terms else Problem(model), threading.Lock()
 
     def refit(ratios: Array) -> tuple[Array, bool]:
-        own = reweighted(ratios)
+        replicate_model = reweighted(ratios)
         with progress_bar(False, ""):
             if problem is None:
-                mixed = Refitter(own, settings, estimate).parameters(own.observations, rough=False)
+                mixed = Refitter(replicate_model, settings, estimate).parameters(
+                    replicate_model.observations, rough=False
+                )
                 x = _on_tangent(model, estimate.x, mixed.x)
                 failure, unbounded = mixed.failure, mixed.unbounded
             else:
-                replicate = problem.with_observations(own.observations)
+                replicate = problem.with_observations(replicate_model.observations)
                 fit = maximise_fixed(replicate, settings.max_iterations, estimate.x)
                 x, failure, unbounded = fit.x, fit.failure, fit.unbounded
         with lock:
@@ -56,11 +58,11 @@ def _on_tangent(model: Model, centre: Array, x: Array) -> Array:
     sign a replicate's factor happened to take.
     """
     x = x.copy()
-    for term, own in zip(model.terms, model.layout.theta, strict=True):
+    for term, theta in zip(model.terms, model.layout.theta, strict=True):
         if term.structure.n_parameters:
             unit = np.eye(term.structure.dim)
-            at_centre, slopes = term.structure.covariance(centre[own], unit)
-            change = (term.structure.covariance(x[own], unit)[0] - at_centre).ravel()
+            at_centre, slopes = term.structure.covariance(centre[theta], unit)
+            change = (term.structure.covariance(x[theta], unit)[0] - at_centre).ravel()
             step = np.linalg.lstsq(slopes.reshape(len(slopes), -1).T, change, rcond=None)[0]
-            x[own] = centre[own] + step
+            x[theta] = centre[theta] + step
     return x

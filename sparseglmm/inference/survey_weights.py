@@ -21,9 +21,11 @@ class LevelWeights:
     def made_conditional(self, is_given: Sequence[bool]) -> "LevelWeights":
         """From weights of which the given ones are overall weights."""
         weights, overall = [self.weights[0]], self.weights[0]
-        for own, parent, given in zip(self.weights[1:], self.parents, is_given[1:], strict=True):
+        for level_weights, parent, given in zip(
+            self.weights[1:], self.parents, is_given[1:], strict=True
+        ):
             above = overall[parent]
-            overall = own if given else above
+            overall = level_weights if given else above
             weights.append(overall / above)
         return replace(self, weights=weights)
 
@@ -34,13 +36,15 @@ class LevelWeights:
         `mean` is that of the outermost weights in a larger sample, of which this is a part.
         """
         weights = [self.weights[0] / (mean or self.weights[0].mean())]
-        for level, (own, parent) in enumerate(zip(self.weights[1:], self.parents), 1):
+        for level, (level_weights, parent) in enumerate(zip(self.weights[1:], self.parents), 1):
             if scale != "none":
-                counts = (own > 0) * (self.counts if level == len(self.parents) else 1.0)
-                power = own if scale == "effective" else 1.0
-                sums = (np.bincount(parent, counts * power * factor) for factor in (1.0, own))
-                own = own * _ratio(*sums)[parent]
-            weights.append(own)
+                counts = (level_weights > 0) * (self.counts if level == len(self.parents) else 1.0)
+                power = level_weights if scale == "effective" else 1.0
+                sums = (
+                    np.bincount(parent, counts * power * factor) for factor in (1.0, level_weights)
+                )
+                level_weights = level_weights * _ratio(*sums)[parent]
+            weights.append(level_weights)
         return replace(self, weights=weights)
 
     def times(self, ratios: Array) -> "LevelWeights":

@@ -74,7 +74,8 @@ def caterpillar(
         _bands(ax, values, margins)
     if count <= _MOST_LABELS:
         labels = [
-            ":".join(map(str, own)) if isinstance(own, tuple) else own for own in modes.index[order]
+            ":".join(map(str, level)) if isinstance(level, tuple) else level
+            for level in modes.index[order]
         ]
         room = 72 * ax.bbox.height / ax.figure.dpi / count  # points per label
         ax.set_yticks(ranks, map(plain, labels), fontsize=min(10.0, 0.95 * room))
@@ -91,7 +92,7 @@ def caterpillar(
 def _bands(ax: Any, values: Array, margins: Array) -> None:
     starts = np.unique(_thinned(len(values), _MOST_BARS // 2))
     edges = np.append(starts, len(values)) + 0.5
-    lows, highs = (np.split(own, starts[1:]) for own in (values - margins, values + margins))
+    lows, highs = (np.split(ends, starts[1:]) for ends in (values - margins, values + margins))
     bands = (("widest limits", np.min, np.max, 0.15), ("median limits", np.median, np.median, 0.3))
     for label, low, high, shade in bands:
         limits = np.repeat([list(map(low, lows)), list(map(high, highs))], 2, axis=1)

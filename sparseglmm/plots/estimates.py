@@ -40,8 +40,10 @@ def forest(
     matplotlib.axes.Axes
     """
     named = named_results([results] if isinstance(results, Coefficients) else results)
-    tables = {name: own.tidy(alpha, exponentiate=exponentiate) for name, own in named.items()}
-    shown = _chosen(list(dict.fromkeys(t for own in tables.values() for t in own.index)), terms)
+    tables = {name: result.tidy(alpha, exponentiate=exponentiate) for name, result in named.items()}
+    shown = _chosen(
+        list(dict.fromkeys(t for tidied in tables.values() for t in tidied.index)), terms
+    )
     ax = get_axes(ax, height=min(1.3 + 0.2 * len(shown) * (1 + 0.5 * len(tables)), 40))
     ax.axvline(float(exponentiate), **GUIDE)
     handles = []

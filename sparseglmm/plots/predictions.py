@@ -69,7 +69,7 @@ def predicted(
     keys = list(cells[others].itertuples(index=False, name=None))
     curves = list(dict.fromkeys(keys))
     for number, key in enumerate(curves):
-        rows, colour = np.array([own == key for own in keys]), f"C{number}"
+        rows, colour = np.array([row_key == key for row_key in keys]), f"C{number}"
         places, (middle, low, high) = cells[variable][rows], table[:, rows]
         if is_curve:
             ax.fill_between(places, low, high, color=colour, alpha=0.2, linewidth=0)
@@ -78,7 +78,7 @@ def predicted(
             shifted = np.arange(len(places)) + (number - (len(curves) - 1) / 2) * 0.5 / len(curves)
             ax.vlines(shifted, low, high, color=colour)
             handles += ax.plot(shifted, middle, "o", color=colour)
-            ax.set_xticks(range(len(places)), [plain(show_value(own)) for own in places])
+            ax.set_xticks(range(len(places)), [plain(show_value(place)) for place in places])
             ax.set_xlim(-0.5, len(places) - 0.5)
         held = [f"{name} = {show_value(value)}" for name, value in zip(others[1:], key[1:])]
         labels.append(plain(", ".join(filter(None, [key[0].removesuffix(":"), *held]))))

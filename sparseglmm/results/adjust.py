@@ -51,7 +51,7 @@ class Adjustment:
     @property
     def variances(self) -> list[float]:
         """Each factor's variance, averaged over logits."""
-        return [float(np.diag(own).mean()) for own in self.covariances]
+        return [float(np.diag(covariance).mean()) for covariance in self.covariances]
 
     def increase(self, total: float | None = None) -> Array:
         """What is added to the covariance, with the variances rescaled to this total."""
@@ -59,16 +59,18 @@ class Adjustment:
         if total is not None:
             if not sum(self.variances):
                 covariances = [np.eye(self.totals.dim)] * len(covariances)
-            present = sum(np.diag(own).mean() for own in covariances)
-            covariances = [own * (total / present) for own in covariances]
+            present = sum(np.diag(covariance).mean() for covariance in covariances)
+            covariances = [covariance * (total / present) for covariance in covariances]
         if self.kind == "mixed":
             return mixed_increase(self.information, self.totals.absorbed(covariances))
         return sandwich_increase(self.information, self.totals.spread(covariances))
 
     def facts(self) -> list[tuple[str, str]]:
         """What a summary says of it."""
-        values = [", ".join(map(format_number, np.diag(own))) for own in self.covariances]
-        listed = "; ".join(f"{name} {own}" for name, own in zip(self.names, values))
+        values = [
+            ", ".join(map(format_number, np.diag(covariance))) for covariance in self.covariances
+        ]
+        listed = "; ".join(f"{name} {value}" for name, value in zip(self.names, values))
         return [
             ("Standard errors", _KINDS[self.kind]),
             ("Clusters", self.groups),
@@ -98,8 +100,10 @@ class AdjustedCoefficients(Corrected):
         """The variance used for each factor; a covariance matrix of the logits if several."""
         logits = list(self._logits)
         return {
-            name: pd.DataFrame(own.copy(), logits, logits) if len(own) > 1 else float(own[0, 0])
-            for name, own in zip(self._adjustment.names, self._adjustment.covariances)
+            name: pd.DataFrame(covariance.copy(), logits, logits)
+            if len(covariance) > 1
+            else float(covariance[0, 0])
+            for name, covariance in zip(self._adjustment.names, self._adjustment.covariances)
         }
 
     def sensitivity(self, variances: Any = None, *, alpha: float = 0.05) -> "Sensitivity":
@@ -131,7 +135,9 @@ class AdjustedCoefficients(Corrected):
             largest = max(_UNLIMITED / max(maxima), typical)
             grid = typical * np.array(_MULTIPLES) if variances is None else _check_grid(variances)
             table = np.column_stack([errors(float(total)) for total in grid])
-            critical = [_crossing(errors, j, own, typical, largest) for j, own in enumerate(limit)]
+            critical = [
+                _crossing(errors, j, bound, typical, largest) for j, bound in enumerate(limit)
+            ]
         frame = pd.DataFrame(table, self._names.copy(), pd.Index(grid, name="variance"))
         return Sensitivity(self, frame, self._series(np.array(critical), "variance"), alpha)
 

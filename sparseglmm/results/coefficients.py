@@ -168,8 +168,8 @@ def listed(values: Any) -> list[Any]:
 def named_results(results: Any) -> dict[str, Coefficients]:
     """Several results by name, from a dict or a list of them."""
     if isinstance(results, list | tuple):
-        results = {f"({number})": own for number, own in enumerate(results, start=1)}
+        results = {f"({number})": result for number, result in enumerate(results, start=1)}
     values = results.values() if isinstance(results, Mapping) else ()
-    if not values or not all(isinstance(own, Coefficients) for own in values):
+    if not values or not all(isinstance(value, Coefficients) for value in values):
         raise ModelError("Give a list or a dict of one or more results with coefficients.")
     return dict(results)

@@ -103,8 +103,8 @@ class ContingencyResult(TestResult):
         """Every printed test, with ``statistic``, ``df``, ``df_denominator`` and ``p_value``."""
         tests = self._findings.tests
         return pd.DataFrame(
-            [(own.statistic, own.df, own.df_denominator, own.pvalue) for own in tests],
-            index=pd.Index([own.title for own in tests], name="test"),
+            [(test.statistic, test.df, test.df_denominator, test.pvalue) for test in tests],
+            index=pd.Index([test.title for test in tests], name="test"),
             columns=["statistic", "df", "df_denominator", "p_value"],
             dtype=float,
         )

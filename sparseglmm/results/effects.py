@@ -75,10 +75,10 @@ def correlation_parameters(fit: "FitResult") -> dict[str, tuple[float, float]]:
     layout, estimate, found = fit._model.layout, fit._estimate, {}
     for position, (labels, term) in enumerate(zip(fit._labels.terms, fit._model.terms)):
         owners = (term.structure, layout.theta[position]), (term.precision, layout.rho[position])
-        for owner, own in owners:
-            named = {} if owner is None else owner.named_parameters(estimate.x[own])
+        for owner, span in owners:
+            named = {} if owner is None else owner.named_parameters(estimate.x[span])
             for name, (value, slope) in named.items():
-                error = np.sqrt(slope @ estimate.covariance[own, own] @ slope)
+                error = np.sqrt(slope @ estimate.covariance[span, span] @ slope)
                 # With no variance the correlation is arbitrary, and at a limit it has no error.
                 value = value if term_covariance(fit, position)[0].any() else np.nan
                 error = error if error and not np.isnan(value) else np.nan
@@ -91,8 +91,8 @@ def variance_components(fit: "FitResult") -> pd.DataFrame:
     rows = []
     for position, labels in enumerate(fit._labels.terms):
         matrix, derivatives = term_covariance(fit, position)
-        own, structure = fit._model.layout.theta[position], fit._model.terms[position].structure
-        covariance = fit._estimate.covariance[own, own]
+        theta, structure = fit._model.layout.theta[position], fit._model.terms[position].structure
+        covariance = fit._estimate.covariance[theta, theta]
         spreads = np.einsum("kab,kl,lab->ab", derivatives, covariance, derivatives)
         # A fixed variance, or one on the boundary, has no standard error.
         errors = np.sqrt(np.where(spreads > 0, spreads, np.nan))

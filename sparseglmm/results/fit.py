@@ -181,9 +181,11 @@ class FitResult(AfterFit):
     def random_effects_se(self) -> dict[str, pd.DataFrame]:
         """Their conditional standard deviations, with the parameters taken as known."""
         variances = [
-            np.diagonal(own, axis1=1, axis2=2) for own in self._estimate.effect_covariances
+            np.diagonal(blocks, axis1=1, axis2=2) for blocks in self._estimate.effect_covariances
         ]
-        return effects.by_group(self, [np.sqrt(np.maximum(own, 0.0)) for own in variances])
+        return effects.by_group(
+            self, [np.sqrt(np.maximum(variance, 0.0)) for variance in variances]
+        )
 
     # Row by row
 

@@ -27,8 +27,8 @@ class Covariates:
     def __init__(self, fit: "FitResult", what: str) -> None:
         design = require_formula(fit, what)
         spec, self._fit = design.spec, fit
-        expressions = [own.expression for own in spec.predictors]
-        for expression in expressions + [own.expression for own in spec.offsets]:
+        expressions = [predictor.expression for predictor in spec.predictors]
+        for expression in expressions + [offset.expression for offset in spec.offsets]:
             if expression.reads_other_rows(design.frame):
                 raise ModelError(
                     f"{what} changes the data, and '{expression.label}' would change with them. "
@@ -37,11 +37,11 @@ class Covariates:
         self.weights = population_weights(fit)
         self.weights = self.weights / self.weights.sum()
         columns = [*spec.predictor_columns, *filter(None, [spec.offset_column])]
-        own = {
+        arrays = {
             name: clean(frame_column(design.frame, name).iloc[design.rows]).array
             for name in columns
         }
-        self.frame = pd.DataFrame(own, index=pd.RangeIndex(len(design.rows)))
+        self.frame = pd.DataFrame(arrays, index=pd.RangeIndex(len(design.rows)))
         is_array = spec.has_offset_argument and spec.offset_column is None
         self.offset = design.numeric("offset") if is_array else None
         #: For each predictor, the most levels that a factor made from it has; 0 if there is none.

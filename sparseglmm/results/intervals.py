@@ -58,7 +58,7 @@ def select(fit: "FitResult", parameters: str | Sequence[str]) -> Quantities:
     """The quantities that a `parameters` argument names."""
     coefficients = dict(zip(fit._names, map(Coefficient, fit._model.coefficient_map)))
     variances = variance_quantities(fit)
-    extra = {name: own for name, own in _extra_parameters(fit) if name not in variances}
+    extra = {name: quantity for name, quantity in _extra_parameters(fit) if name not in variances}
     everything = {**coefficients, **extra, **variances}
     groups: dict[str, Any] = {
         "coefficients": coefficients,
@@ -94,8 +94,8 @@ def _extra_parameters(fit: "FitResult") -> Iterator[tuple[str, Quantity]]:
     shown, model = fit.submodels, fit._model
     constant = [
         name
-        for name, own in zip(fit.family.auxiliary_names, model.auxiliary.designs)
-        if own.matrix is None
+        for name, design in zip(fit.family.auxiliary_names, model.auxiliary.designs)
+        if design.matrix is None
     ]
     for (key, name), row in zip(fitted_parameters.auxiliary_entries(fit), model.auxiliary_map):
         if key == "dispersion" and key in shown and key in constant:
@@ -115,13 +115,13 @@ def _variances(fit: "FitResult") -> Iterator[tuple[str, Quantity]]:
                 name = f"{labels.group}: corr({names[a]}, {names[b]})"
                 yield name, EffectCorrelation(model, position, a, b)
         owners = (term.structure, layout.theta[position]), (term.precision, layout.rho[position])
-        for owner, own in owners:
+        for owner, span in owners:
             if owner is not None:
-                for name in owner.named_parameters(fit._x[own]):
+                for name in owner.named_parameters(fit._x[span]):
                     yield (
                         f"{labels.group}: {name}",
                         NamedCorrelation(
-                            owner.named_parameters, name, own, Deviation(model, position, 0)
+                            owner.named_parameters, name, span, Deviation(model, position, 0)
                         ),
                     )
 
@@ -200,7 +200,9 @@ def _profiles(
             "therefore only a local maximum.",
             ConvergenceWarning,
         )
-    if failed := [name for name, own in sides.items() if np.isnan([s.limit for s in own]).any()]:
+    if failed := [
+        name for name, both_sides in sides.items() if np.isnan([s.limit for s in both_sides]).any()
+    ]:
         warn(
             f"The profile of {', '.join(failed)} could not be followed to a limit.",
             ConvergenceWarning,
@@ -250,7 +252,9 @@ def bootstrap(
         except SparseGLMMError:
             return None
         x = reported_parameters(fit._model, refit)
-        return None if refit.failure else [_value(own, x, refit) for own in quantities.values()]
+        return (
+            None if refit.failure else [_value(target, x, refit) for target in quantities.values()]
+        )
 
     with progress_bar(progress, "bootstrap", draws):
         outputs = replicate(one, draws, seed, simulator.model)

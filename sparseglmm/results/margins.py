@@ -193,14 +193,14 @@ def marginal_effects(fit: "FitResult", variables: Any, scale: str, effects: str)
         if levels is None:
             found[name] = _average_slope(data, name, average)
             continue
-        first, *others = (average(data.weights, data.observed({name: own})) for own in levels)
+        first, *others = (average(data.weights, data.observed({name: value})) for value in levels)
         for level, mean in zip(levels[1:], others):
             found[f"{name}[{show_value(level)} - {show_value(levels[0])}]"] = mean - first
     # A predictor of the dispersion alone, say, moves no mean and so has nothing to test.
-    idle = [name for name, own in found.items() if not own.any()]
+    idle = [name for name, effect in found.items() if not effect.any()]
     if idle and variables is not None:
         raise ModelError(f"In this model, {idle[0]} has no effect on the {scale} scale.")
-    found = {name: own for name, own in found.items() if name not in idle}
+    found = {name: effect for name, effect in found.items() if name not in idle}
     if not found:
         raise ModelError("The model has no predictor whose marginal effect could be given.")
     return Margins(fit, *average.stack(found), "Average marginal effects", average.note + ".")

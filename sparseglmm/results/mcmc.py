@@ -34,9 +34,11 @@ class McmcResult(FitResult):
     ) -> None:
         super().__init__(model, labels, settings, estimate)
         quantities = intervals.select(self, "all").items()
-        self._draws = {name: _evaluate(own, estimate.extras["draws"]) for name, own in quantities}
+        self._draws = {
+            name: _evaluate(quantity, estimate.extras["draws"]) for name, quantity in quantities
+        }
         measures = mcmc.mean_error, mcmc.bulk_size, mcmc.tail_size, mcmc.r_hat
-        rows = [[measure(own) for measure in measures] for own in self._draws.values()]
+        rows = [[measure(chains) for measure in measures] for chains in self._draws.values()]
         columns = ["mcse", "ess_bulk", "ess_tail", "r_hat"]
         self._diagnostics = pd.DataFrame(rows, list(self._draws), columns, dtype=float)
         self._estimate = replace(estimate, failure=_failure(self._diagnostics))
@@ -49,7 +51,7 @@ class McmcResult(FitResult):
     @property
     def draws(self) -> dict[str, Array]:
         """A (chains, draws) array for each parameter, as ``arviz.from_dict`` takes them."""
-        return {name: own.copy() for name, own in self._draws.items()}
+        return {name: chains.copy() for name, chains in self._draws.items()}
 
     @property
     def effect_draws(self) -> dict[str, Array]:
@@ -87,8 +89,8 @@ class McmcResult(FitResult):
                 continue
             roots = term.scaling @ [term.structure.factor(theta) for theta in x[:, layout.theta[k]]]
             matrices, names = roots @ roots.transpose(0, 2, 1), effects.effect_names(self, [k])
-            own = (table["group"] == self._labels.terms[k].group) & table["effect"].isin(names)
-            for row in table[own].itertuples():
+            in_term = (table["group"] == self._labels.terms[k].group) & table["effect"].isin(names)
+            for row in table[in_term].itertuples():
                 entry = matrices[:, names.index(row.effect), names.index(row.other or row.effect)]
                 table.loc[row.Index, "std_error"] = entry.std(ddof=1)
         return table
@@ -154,8 +156,10 @@ class McmcResult(FitResult):
     def _likelihood_facts(self) -> list[tuple[str, str]]:
         options = self._settings.options
         chains = f"{options['chains']} x {options['draws']:,}, after {options['warmup']:,} warm-up"
-        own = ", ".join(options["priors"] or ())
-        priors = f"as given for {own}; otherwise the weak defaults" if own else "the weak defaults"
+        given = ", ".join(options["priors"] or ())
+        priors = (
+            f"as given for {given}; otherwise the weak defaults" if given else "the weak defaults"
+        )
         return [("Draws", chains), ("Priors", priors)]
 
     def _refitter(self, model: Model) -> NoReturn:

@@ -28,8 +28,8 @@ def read_priors(given: Any, labels: Labels) -> Priors:
     deviations = _by_position(given, "sd", [term.group for term in labels.terms])
     dispersion = given.get("dispersion")
     return Priors(
-        coefficients={k: _normal(own) for k, own in coefficients.items()},
-        deviations={k: _positive(own, "sd") for k, own in deviations.items()},
+        coefficients={k: _normal(prior) for k, prior in coefficients.items()},
+        deviations={k: _positive(prior, "sd") for k, prior in deviations.items()},
         dispersion=None if dispersion is None else _positive(dispersion, "dispersion"),
         lkj=None if lkj is None else float(lkj),
     )

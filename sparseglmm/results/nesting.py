@@ -50,14 +50,15 @@ def _family(small: "FitResult", large: "FitResult") -> Nesting:
         return Nesting("their families differ")
     if getattr(small.family, "ties", None) != getattr(large.family, "ties", None):
         return Nesting("they treat ties differently")
-    own, other = _auxiliary_designs(small), _auxiliary_designs(large)
-    for name, matrix in own.items():
+    small_designs, other = _auxiliary_designs(small), _auxiliary_designs(large)
+    for name, matrix in small_designs.items():
         if name not in other or not _spans(other[name], matrix):
             return Nesting(f"their {name}= formulas are not nested")
     vanishing = [
         matrix.shape[1]
         for name, matrix in other.items()
-        if name not in own and (name == "zero_inflation" or _WITHIN.get((pair[0], pair[1])))
+        if name not in small_designs
+        and (name == "zero_inflation" or _WITHIN.get((pair[0], pair[1])))
     ]
     return Nesting(None, len(vanishing), max(vanishing, default=1) > 1)
 
@@ -65,7 +66,7 @@ def _family(small: "FitResult", large: "FitResult") -> Nesting:
 def _auxiliary_designs(fit: "FitResult") -> dict[str, Array]:
     constant = np.ones((len(fit._model.X), 1))
     designs = zip(fit.family.auxiliary_names, fit._model.auxiliary.designs)
-    return {name: constant if own.matrix is None else own.matrix for name, own in designs}
+    return {name: constant if design.matrix is None else design.matrix for name, design in designs}
 
 
 def _fixed(small: "FitResult", large: "FitResult") -> Nesting:
@@ -128,10 +129,14 @@ def _is_absent(fit: "FitResult", position: int) -> bool:
 
 def _homes(term: RandomTerm, large: "FitResult") -> set[int] | None:
     """The terms of the larger model that hold the columns of `term`; None if one has no home."""
-    candidates = {t: own for t, own in enumerate(large._model.terms) if _same_groups(term, own)}
+    candidates = {
+        t: candidate
+        for t, candidate in enumerate(large._model.terms)
+        if _same_groups(term, candidate)
+    }
     homes = set()
     for column in term.Z.data[:, 0].T:
-        found = [t for t, own in candidates.items() if _has_column(own, column)]
+        found = [t for t, candidate in candidates.items() if _has_column(candidate, column)]
         if not found:
             return None
         alike = [t for t in found if (candidates[t].precision is None) == (term.precision is None)]
@@ -155,7 +160,7 @@ def _has_column(term: RandomTerm, column: Array) -> bool:
     columns = term.Z.data[:, 0]
     if isinstance(term.structure, Unstructured):
         return _spans(columns, column[:, None])
-    return any(np.array_equal(own, column) for own in columns.T)
+    return any(np.array_equal(candidate, column) for candidate in columns.T)
 
 
 def _can_mimic(large: "FitResult", home: int, small: "FitResult", position: int) -> bool:

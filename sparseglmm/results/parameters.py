@@ -102,12 +102,12 @@ def dispersion(fit: "FitResult") -> float | pd.Series:
 def has_dispersion_formula(fit: "FitResult") -> bool:
     """Whether the dispersion differs from row to row."""
     pairs = zip(fit.family.auxiliary_names, fit._model.auxiliary.designs)
-    varies = any(name == "dispersion" and own.matrix is not None for name, own in pairs)
+    varies = any(name == "dispersion" and design.matrix is not None for name, design in pairs)
     return varies and fit._estimate.dispersion is None
 
 
 def dispersion_error(fit: "FitResult") -> float:
     """The standard error of a constant dispersion, by the delta method."""
-    own = fit.submodels["dispersion"]
-    slope = get_link(fit.family.dispersion_link).inverse_slope(own._values)
-    return float(slope[0] * own._errors[0])
+    submodel = fit.submodels["dispersion"]
+    slope = get_link(fit.family.dispersion_link).inverse_slope(submodel._values)
+    return float(slope[0] * submodel._errors[0])

@@ -186,7 +186,7 @@ def _uncertainty(
     variances = delta_variances(slopes, fit._estimate.covariance)
     for direction in () if random.roots is None else random.roots.transpose(2, 1, 0):
         shift = 1e-3 * direction.ravel()
-        up, down = (predictor(fit._x, random.value + own) for own in (shift, -shift))
+        up, down = (predictor(fit._x, random.value + change) for change in (shift, -shift))
         variances += ((up - down) / 2e-3) ** 2
     return slopes, variances
 

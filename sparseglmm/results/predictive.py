@@ -47,7 +47,9 @@ def observed_and_simulated(
         return statistic(drawn, *refit._predictors, rng) if refit.converged else None
 
     with progress_bar(progress, "refits", draws):
-        kept = [own for own in replicate(one, draws, for_draws, model) if own is not None]
+        kept = [
+            outcome for outcome in replicate(one, draws, for_draws, model) if outcome is not None
+        ]
     if not kept:
         raise ModelError(f"None of the {draws:,} refits to simulated responses converged.")
     if lost := draws - len(kept):

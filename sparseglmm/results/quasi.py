@@ -37,8 +37,8 @@ class QuasiResult(FitResult):
             return math.nan
         if self._model.auxiliary.designs[0].matrix is None:
             return parameters.dispersion_error(self)
-        matrix, own = self._model.auxiliary.designs[0].matrix, self._model.layout.alpha
-        variances = np.sum(matrix @ self._estimate.covariance[own, own] * matrix, axis=1)
+        matrix, alpha = self._model.auxiliary.designs[0].matrix, self._model.layout.alpha
+        variances = np.sum(matrix @ self._estimate.covariance[alpha, alpha] * matrix, axis=1)
         slopes = get_link(self.family.dispersion_link).inverse_slope(self._predictors[1][0])
         return pd.Series(slopes * np.sqrt(variances), self._labels.index, name="std_error")
 
@@ -72,8 +72,10 @@ def analysis_of_deviance(
     if not small.family.form == large.family.form == maximal.family.form:
         raise ModelError("An analysis of deviance needs quasi fits with the same variance=.")
     phi, df = maximal.family.phi(maximal._predictors[1]), len(large._values) - len(small._values)
-    own, other = (quasi.scaled_deviance_at(f._model, f._settings, phi) for f in (small, large))
-    change = max(own - other, 0.0)
+    small_deviance, other = (
+        quasi.scaled_deviance_at(f._model, f._settings, phi) for f in (small, large)
+    )
+    change = max(small_deviance - other, 0.0)
     if maximal.family.held is not None:
         return change, df, None, "Scaled deviance"
     return change / df, df, maximal.df_resid, "F"

@@ -36,7 +36,7 @@ def separation_note(fit: "FitResult") -> str | None:
     """Which coefficients are infinite, and why."""
     if not len(fit._estimate.unbounded):
         return None
-    tables = [fit, *(own for name, own in fit.submodels.items() if name not in _LIMITS)]
+    tables = [fit, *(submodel for name, submodel in fit.submodels.items() if name not in _LIMITS)]
     names = [name for table in tables for name in table._names[np.isinf(table._values)]]
     if not names:
         return None
@@ -125,9 +125,9 @@ def _tables(fit: "FitResult", alpha: float) -> list[tuple[str, pd.DataFrame]]:
             headings = tables[-1][1].columns[[0, 4, 5]]
             tables.append((ratio, ratios.set_axis(headings, axis=1).rename_axis(None)))
     scales = {"dispersion": fit.family.dispersion_link, "zero_inflation": "logit"}
-    for name, own in submodels.items():
-        heading = f"{own._title} ({scales[name]} scale)" if name in scales else own._title
-        table = own._table(alpha)
+    for name, submodel in submodels.items():
+        heading = f"{submodel._title} ({scales[name]} scale)" if name in scales else submodel._title
+        table = submodel._table(alpha)
         tables.append((heading, table.iloc[:, [0, 1, 4, 5]] if name == "thresholds" else table))
     return tables
 
@@ -150,11 +150,11 @@ def _notes(fit: "FitResult") -> list[str]:
             f"Boundary (singular) fit for {', '.join(singular)}: a variance is zero or a "
             "correlation is 1 or -1. The standard errors of the coefficients remain valid."
         )
-    for name, own in fit.submodels.items():
-        if name in _LIMITS and list(own._values) == [np.inf]:
+    for name, submodel in fit.submodels.items():
+        if name in _LIMITS and list(submodel._values) == [np.inf]:
             notes.append(f"Boundary fit: the {name.replace('_', ' ')} is at its upper limit.")
-        elif name in _LIMITS and np.isinf(own._values).any():
-            is_everywhere = len(own._values) == 1 or np.isnan(own._values).any()
+        elif name in _LIMITS and np.isinf(submodel._values).any():
+            is_everywhere = len(submodel._values) == 1 or np.isnan(submodel._values).any()
             where = "" if is_everywhere else " in some rows, or another limit of its range"
             notes.append(
                 f"Boundary fit: the data show {_LIMITS[name]}{where}. The standard errors of the "
@@ -168,9 +168,9 @@ def _notes(fit: "FitResult") -> list[str]:
     if fit.method == "laplace" and fit.family.response_kind in _CATEGORICAL:
         n_responses = _count_responses(fit)
         small = [
-            own.group
-            for own, term in pairs
-            if term.precision is None and n_responses < _SMALL_CLUSTER * len(own.levels)
+            term_labels.group
+            for term_labels, term in pairs
+            if term.precision is None and n_responses < _SMALL_CLUSTER * len(term_labels.levels)
         ]
         if small:
             notes.append(

@@ -25,8 +25,8 @@ def model_based(estimate: Estimate) -> Estimate:
     extras = dict(estimate.extras)
     if extras.pop("covariance_kind", None) is None:
         return estimate
-    own = {name: extras.pop(f"model_{name}") for name in ("covariance", "df", "notes")}
-    return replace(estimate, extras=extras, **own)
+    restored = {name: extras.pop(f"model_{name}") for name in ("covariance", "df", "notes")}
+    return replace(estimate, extras=extras, **restored)
 
 
 def with_covariance(
@@ -41,8 +41,8 @@ def with_covariance(
 
 def rank_notes(fit: FitResult, covariance: Array) -> list[str]:
     """A caution if a sandwich or replicate covariance is singular in the coefficients."""
-    plain, own = model_based(fit._estimate), fit._model.layout.location
-    ours, theirs = covariance[own, own], plain.covariance[own, own]
+    plain, location = model_based(fit._estimate), fit._model.layout.location
+    ours, theirs = covariance[location, location], plain.covariance[location, location]
     if not (np.isfinite(ours + theirs).all() and ours.any()):
         return []
     root = inverse_root(theirs)

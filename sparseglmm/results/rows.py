@@ -49,8 +49,8 @@ class Rows:
     def random_predictor(self, effects: Sequence[Array]) -> Array:
         """Z u, (N,), for one (levels, M * d) array per term."""
         eta = np.zeros((self.model.family.n_predictors, len(self.X)))
-        for Z, own in zip(self.Z, effects):
-            for target, share in zip(eta, np.split(own, len(eta), axis=1)):
+        for Z, term_effects in zip(self.Z, effects):
+            for target, share in zip(eta, np.split(term_effects, len(eta), axis=1)):
                 target += Z @ share.ravel()
         return eta.ravel()
 
@@ -90,7 +90,7 @@ def population_covariance(term: RandomTerm, theta: Array) -> Array:
 def has_nominal_effects(fit: "FitResult") -> bool:
     """Whether some effects of an ordinal model lie in its thresholds, and not in X beta."""
     designs = fit._model.auxiliary.designs
-    return fit.family.auxiliary_is_location and any(own.matrix is not None for own in designs)
+    return fit.family.auxiliary_is_location and any(design.matrix is not None for design in designs)
 
 
 def fitted_rows(fit: "FitResult") -> Rows:

@@ -34,8 +34,15 @@ def _terms(fit: "FitResult") -> dict[str, tuple[Array, Array]]:
     labels, found = np.array(fixed.kept_terms, dtype=object), {}
     for label in dict.fromkeys(fixed.kept_terms):
         if label != "Intercept":
-            above = [other for other, own in variables.items() if own > variables[label]]
-            found[label] = labels == label, np.array([own in above for own in labels])
+            above = [
+                other
+                for other, other_variables in variables.items()
+                if other_variables > variables[label]
+            ]
+            found[label] = (
+                labels == label,
+                np.array([column_label in above for column_label in labels]),
+            )
     if not found:
         raise ModelError("The model has no fixed term to test. To test others, give two fits.")
     return found
@@ -51,14 +58,14 @@ def wald_tests(fit: "FitResult") -> TermTests:
     rows: dict[str, tuple[float, ...]] = {}
     notes = []
     for label, masks in _terms(fit).items():
-        own, above = (system.matrix[np.tile(mask, copies)] for mask in masks)
-        rows[label] = (math.nan, len(own), math.nan, math.nan)
-        if is_unbounded(np.vstack([own, above]), system.unbounded).any():
+        tested, above = (system.matrix[np.tile(mask, copies)] for mask in masks)
+        rows[label] = (math.nan, len(tested), math.nan, math.nan)
+        if is_unbounded(np.vstack([tested, above]), system.unbounded).any():
             notes.append(f'{label} involves an infinite coefficient; use test="lr".')
             continue
-        adjusted = linear.adjusted_rows(own, above, system.covariance)
+        adjusted = linear.adjusted_rows(tested, above, system.covariance)
         try:
-            rows[label] = linear.wald_test(system, adjusted, np.zeros(len(own)))
+            rows[label] = linear.wald_test(system, adjusted, np.zeros(len(tested)))
         except ModelError as error:
             notes.append(f"{label}: {error}")
     table = _table(rows, ["statistic", "df", "df_denominator", "p_value"])
@@ -92,9 +99,9 @@ def likelihood_ratio_tests(fit: "FitResult") -> TermTests:
         return math.nan if estimate.loglik is None else estimate.loglik
 
     rows: dict[str, tuple[float, ...]] = {}
-    for label, (own, above) in _terms(fit).items():
-        gain = loglik(tuple(columns[~above])) - loglik(tuple(columns[~above & ~own]))
-        statistic, df = max(2 * gain, 0.0), int(own.sum()) * fit.family.n_predictors
+    for label, (in_term, above) in _terms(fit).items():
+        gain = loglik(tuple(columns[~above])) - loglik(tuple(columns[~above & ~in_term]))
+        statistic, df = max(2 * gain, 0.0), int(in_term.sum()) * fit.family.n_predictors
         rows[label] = (statistic, df, linear.likelihood_ratio_pvalue(statistic, df))
     notes = ["The models were refitted by maximum likelihood."] * fit.reml
     table = _table(rows, ["statistic", "df", "p_value"])

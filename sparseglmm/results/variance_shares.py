@@ -57,8 +57,8 @@ class _Shares:
         """(groups, M): the mean of z' G z."""
         model, size = self._fit._model, self._fit.family.n_predictors
         by_term = []
-        for term, own, moments in zip(model.terms, model.layout.theta, self._moments):
-            G = population_covariance(term, x[own])
+        for term, theta, moments in zip(model.terms, model.layout.theta, self._moments):
+            G = population_covariance(term, x[theta])
             by_term.append(np.einsum("aiaj,ij->a", G.reshape(2 * (size, len(moments))), moments))
         sums = [sum(by_term[t] for t in terms) for terms in self.groups.values()]
         return np.reshape(sums, (-1, size))
@@ -125,7 +125,7 @@ def _with_limits(
         )
     df = np.min(fit._estimate.df)
     margin = critical_values(check_alpha(alpha), df) * errors / link.inverse_slope(link(values))
-    low, high = (link.inverse(link(values) + own) for own in (-margin, margin))
+    low, high = (link.inverse(link(values) + shift) for shift in (-margin, margin))
     columns = {"estimate": values, "std_error": errors, "conf_low": low, "conf_high": high}
     return pd.DataFrame(columns, index=pd.Index(names, name="group"))
 
