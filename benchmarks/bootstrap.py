@@ -64,7 +64,9 @@ def main():
         ]
         results[name] = measure_command(command, limit=limit)
     header = ["", "seconds", "time / sparseglmm's", "SD of intercept", "mean herd variance"]
-    print(markdown_table(header, [_row(name, own, ours) for name, own in results.items()]))
+    print(
+        markdown_table(header, [_row(name, measured, ours) for name, measured in results.items()])
+    )
     print(f"\n{draws:,} refits; lme4 {version or 'is not installed'}; {hardware()}")
     for name, result in results.items():
         if result.error:

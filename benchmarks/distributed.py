@@ -62,14 +62,14 @@ def watching_memory(peaks):
     """Sample the resident memory of this process, and the total of its children, the workers."""
     import psutil
 
-    own, done = psutil.Process(), threading.Event()
+    process, done = psutil.Process(), threading.Event()
 
     def watch():
         while not done.wait(0.25):
             with suppress(psutil.Error):
-                workers = sum(child.memory_info().rss for child in own.children(recursive=True))
+                workers = sum(child.memory_info().rss for child in process.children(recursive=True))
                 peaks["workers"] = max(peaks["workers"], workers)
-                peaks["client"] = max(peaks["client"], own.memory_info().rss)
+                peaks["client"] = max(peaks["client"], process.memory_info().rss)
 
     thread = threading.Thread(target=watch, daemon=True)
     thread.start()

@@ -92,7 +92,7 @@ def prepare(method, rows):
 def scaling(options):
     """Every method but mcmc, and the Cox model, at two sizes with one cluster per 5 rows."""
     sizes, table = (options.rows, 10 * options.rows), []
-    for method in options.methods or [*(own for own in METHODS if own != "mcmc"), "cox"]:
+    for method in options.methods or [*(name for name in METHODS if name != "mcmc"), "cox"]:
         small, large = found = [
             measure_function(
                 "benchmarks.methods:prepare",
@@ -102,12 +102,14 @@ def scaling(options):
             )
             for n, repeat in zip(sizes, (3, 2))
         ]
-        if faults := [own for own in found if own.status != "ok"]:
+        if faults := [outcome for outcome in found if outcome.status != "ok"]:
             raise SystemExit(f"{method}: {faults[0].status}\n{faults[0].error}")
         line = [method, f"{small.seconds:.2f}", f"{large.seconds:.2f}"]
         line += [f"{large.seconds / small.seconds:.1f}"]
-        line += [f"{own.peak_bytes / 1e6:,.0f}" for own in found]
-        table.append([*line, "yes" if all(own.values["converged"] for own in found) else "NO"])
+        line += [f"{outcome.peak_bytes / 1e6:,.0f}" for outcome in found]
+        table.append(
+            [*line, "yes" if all(outcome.values["converged"] for outcome in found) else "NO"]
+        )
     header = ["method", *(f"{n:,} rows (s)" for n in sizes), "ratio"]
     header += [*(f"{n:,} rows (peak MB)" for n in sizes), "converged"]
     print(markdown_table(header, table))

@@ -22,9 +22,9 @@ def main(picture, *paths):
     lines = {}
     for ax, workload in zip(figure.subplots(1, 4, sharex=True, sharey=True), DEFAULT_WORKLOADS):
         for number, package in enumerate(packages):
-            own = table[(table["workload"] == workload) & (table["package"] == package)]
-            if len(own):
-                times = own.groupby("rows")["seconds"].min()
+            runs = table[(table["workload"] == workload) & (table["package"] == package)]
+            if len(runs):
+                times = runs.groupby("rows")["seconds"].min()
                 style = {"color": f"C{number}", "linewidth": 2.5 if package == OURS else 1}
                 (lines[package],) = ax.loglog(times, marker="o", markersize=4, **style)
         ax.set(title=workload, xlabel="rows")

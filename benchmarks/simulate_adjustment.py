@@ -55,8 +55,8 @@ def coverage(replicates):
                 lower, upper = method(fit, g).conf_int().to_numpy()[1:].T
                 covered[row, column] += (lower < target) & (target < upper)
     rows = [
-        [name, *(f"{between:.1f} / {within:.1f}" for between, within in 100 * own / replicates)]
-        for name, own in zip(methods, covered)
+        [name, *(f"{between:.1f} / {within:.1f}" for between, within in 100 * hits / replicates)]
+        for name, hits in zip(methods, covered)
     ]
     print(markdown_table(["standard errors", *SIZES], rows))
     print(f"\nMonte Carlo error at 95%: {100 * np.sqrt(0.95 * 0.05 / replicates):.1f} points")
@@ -87,7 +87,7 @@ def one_sample(sign, variances, n_outer, rng):
     y, options = rng.binomial(6, special.expit(eta)), {"family": "binomial", "trials": [6] * 30}
     plain = sg.fit_arrays(y, X, **options)
     mixed = sg.fit_arrays(y, X, [np.eye(g.max() + 1)[g] for g in groups], **options, method="pql")
-    estimated = [own.iloc[0, 0] for own in mixed.cov_re.values()]
+    estimated = [covariance.iloc[0, 0] for covariance in mixed.cov_re.values()]
     adjusted = sg.adjust_se(plain, groups, estimated)
     columns = plain.params, mixed.params, plain.bse, mixed.bse, adjusted.bse
     return np.append(np.column_stack(columns), estimated)
@@ -111,10 +111,10 @@ def tables(replicates, n_outer):
         rows.append([name, *cells, f"{distances[-1].max():.1f}"])
     errors = [f"{b}: {kind}" for b in ("b1", "b2") for kind in ("GLM", "GLMM", "adjusted")]
     print(markdown_table(["table, row", *errors, "largest gap"], rows))
-    for number, own in (("9.1", distances[:4]), ("9.2", distances[4:])):
-        own = np.concatenate(own)
-        print(f"\nTable {number}: of {len(own)} printed figures, {(own < 2).sum()} lie within 2 "
-              f"Monte Carlo errors and {(own < 3).sum()} within 3.")  # fmt: skip
+    for number, gaps in (("9.1", distances[:4]), ("9.2", distances[4:])):
+        gaps = np.concatenate(gaps)
+        print(f"\nTable {number}: of {len(gaps)} printed figures, {(gaps < 2).sum()} lie within 2 "
+              f"Monte Carlo errors and {(gaps < 3).sum()} within 3.")  # fmt: skip
 
 
 def main():

@@ -103,7 +103,9 @@ def main():
     print(markdown_table(header, rows), end="\n\n")
     for count in filter(None, (options.replicates, options.model_replicates)):
         print(f"Monte Carlo error at 5%, {count:,} tables: {100 * (0.0475 / count) ** 0.5:.1f}")
-    print(f"Warnings: {len(caught)}", *sorted({str(own.message) for own in caught}), sep="\n")
+    print(
+        f"Warnings: {len(caught)}", *sorted({str(warning.message) for warning in caught}), sep="\n"
+    )
 
 
 if __name__ == "__main__":

@@ -38,8 +38,8 @@ def differences(data, formula, family):
         np.abs((found.x - exact.x) / errors).max(),
         np.abs(np.sqrt(np.diag(found.covariance)) / errors - 1).max(),
         abs(found.loglik - exact.loglik),
-        max(np.sqrt(np.mean(own**2)) for own in conditional),
-        max(np.abs(own).max() for own in conditional),
+        max(np.sqrt(np.mean(gaps**2)) for gaps in conditional),
+        max(np.abs(gaps).max() for gaps in conditional),
     )
 
 

@@ -68,8 +68,8 @@ def summarise(formula, samples, family, **options):
             found.append([[*fit.params, *variances.estimate], [*fit.bse, *variances.std_error]])
     estimates, errors = np.transpose(found, (1, 2, 0))
     cells = [
-        f"{own.mean():.2f} ({np.nanmean(error):.2f}, {own.std(ddof=1):.2f})"
-        for own, error in zip(estimates, errors)
+        f"{draws.mean():.2f} ({np.nanmean(error):.2f}, {draws.std(ddof=1):.2f})"
+        for draws, error in zip(estimates, errors)
     ]
     return [*cells, str(len(samples) - len(found))]
 
@@ -88,9 +88,9 @@ def poisson(rng, replicates):
             y = rng.poisson(np.exp(intercept + slope * x) * factors[group])
             samples.append(pd.DataFrame({"y": y, "x": x, "g": group}))
         truth = f"{effects}: {intercept}, {slope}, {variance:g}"
-        for method, own in zip(("hglm", "pql"), printed):
+        for method, published in zip(("hglm", "pql"), printed):
             cells = summarise("y ~ x + (1 | g)", samples, "poisson", method=method)
-            rows.append([table, truth, method, *cells, own])
+            rows.append([table, truth, method, *cells, published])
     header = ["table", "truth", "method", "intercept", "slope", "variance", "left out", "printed"]
     return markdown_table(header, rows)
 
@@ -124,9 +124,9 @@ def exponential(rng, replicates):
     for variance, printed in EXPONENTIAL.items():
         means = rng.lognormal(3, np.sqrt(variance), (replicates or 200, 8))[:, group]
         samples = [pd.DataFrame({"y": y, "g": group}) for y in rng.exponential(means)]
-        for method, own in zip(("gar", "pql"), printed):
+        for method, published in zip(("gar", "pql"), printed):
             cells = summarise("y ~ (1 | g)", samples, "exponential", method=method)
-            rows.append([f"{variance:g}", method, *cells, own])
+            rows.append([f"{variance:g}", method, *cells, published])
     header = ["true variance", "method", "intercept", "variance", "left out", "printed"]
     return markdown_table(header, rows)
 

@@ -45,7 +45,9 @@ def rejection_rates(family, X, mean, trials, replicates, rng):
     for _ in range(replicates):
         y = rng.poisson(mean) if trials is None else rng.binomial(trials, mean)
         fit = sg.fit_arrays(y, X, family=family, trials=trials, threads=1)
-        rejected += [sg.overdispersion_test(fit, **own).pvalue < 0.05 for own in TESTS.values()]
+        rejected += [
+            sg.overdispersion_test(fit, **options).pvalue < 0.05 for options in TESTS.values()
+        ]
     return rejected / replicates
 
 

@@ -49,7 +49,7 @@ def main():
     parser.add_argument("--cluster-size", type=int, default=40, help="in the population")
     options, rng = parser.parse_args(), np.random.default_rng(1)
     samples = (sample(rng, options.cluster_size) for _ in range(options.replicates))
-    found = np.array([[analyse(data, own) for own in DESIGNS.values()] for data in samples])
+    found = np.array([[analyse(data, design) for design in DESIGNS.values()] for data in samples])
     rows = []
     for name, means in zip(DESIGNS, found.mean(axis=0)):
         biases = [f"{mean - true:+.3f}" for mean, true in zip(means, TRUTH.values())]

@@ -121,7 +121,7 @@ def run(seed, method, with_peer):
     finite = np.isfinite(fit.params)
     numbers = [fit.bse[finite], *fit.cov_re.values()]
     numbers += [fit.fittedvalues, [fit.llf if method in ("laplace", "agq") else 0]]
-    if fit.params.isna().any() or not all(np.isfinite(own).all(axis=None) for own in numbers):
+    if fit.params.isna().any() or not all(np.isfinite(values).all(axis=None) for values in numbers):
         return ["NaN reported as converged"], ""
     outcomes = ["converged"] + ["converged on the boundary"] * fit.singular
     outcomes += ["converged with separation"] * (not finite.all())

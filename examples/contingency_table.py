@@ -21,7 +21,7 @@ print(association("rao_scott"), end="\n\n")
 methods = ["rao_scott", "brier", "loglinear", "multinomial", "ordinal", "linear_by_linear"]
 results = {method: association(method) for method in methods}
 comparison = pd.DataFrame(
-    [(own.statistic, own.df, own.pvalue, own.naive.pvalue) for own in results.values()],
+    [(test.statistic, test.df, test.pvalue, test.naive.pvalue) for test in results.values()],
     index=methods,
     columns=["statistic", "df", "p", "p ignoring clusters"],
 )

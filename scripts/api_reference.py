@@ -42,11 +42,11 @@ that define them may move.
 def callables():
     """(name, object) for the public functions and the classes that users construct."""
     for name in sg.__all__:
-        own = getattr(sg, name)
-        if inspect.ismodule(own) and name != "errors":
-            yield from ((f"{name}.{inner}", getattr(own, inner)) for inner in own.__all__)
-        elif callable(own) and name != "FitResult":
-            yield name, own
+        exported = getattr(sg, name)
+        if inspect.ismodule(exported) and name != "errors":
+            yield from ((f"{name}.{inner}", getattr(exported, inner)) for inner in exported.__all__)
+        elif callable(exported) and name != "FitResult":
+            yield name, exported
 
 
 def result_classes():
@@ -59,7 +59,7 @@ def result_classes():
 def members(kind):
     found = ((name, inspect.getattr_static(kind, name)) for name in dir(kind))
     kinds = (property, cached_property, type(members))
-    return {name: own for name, own in found if name[0] != "_" and isinstance(own, kinds)}
+    return {name: member for name, member in found if name[0] != "_" and isinstance(member, kinds)}
 
 
 def signature(function):
@@ -73,42 +73,42 @@ def signature(function):
 def pinned():
     """Each public name with its parameters as [name, kind, default], or None for an attribute."""
 
-    def describe(own):
-        if isinstance(own, property | cached_property):
+    def describe(member):
+        if isinstance(member, property | cached_property):
             return None
-        parameters = signature(own).parameters.values()
+        parameters = signature(member).parameters.values()
         return [
             [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
             for p in parameters
         ]
 
-    api = {name: describe(own) for name, own in callables()}
+    api = {name: describe(member) for name, member in callables()}
     api.update({f"errors.{name}": None for name in sg.errors.__all__})
     for kind in result_classes():
         api.update(
-            {f"{kind.__name__}.{name}": describe(own) for name, own in members(kind).items()}
+            {f"{kind.__name__}.{name}": describe(member) for name, member in members(kind).items()}
         )
     return api
 
 
-def _line(name, own):
-    first = " ".join((inspect.getdoc(own) or "").split("\n\n")[0].split()).replace("``", "`")
-    shown = name if isinstance(own, property | cached_property) else f"{name}{signature(own)}"
+def _line(name, member):
+    first = " ".join((inspect.getdoc(member) or "").split("\n\n")[0].split()).replace("``", "`")
+    shown = name if isinstance(member, property | cached_property) else f"{name}{signature(member)}"
     return f"- `{shown}`  \n  {first}".rstrip()
 
 
 def page():
     lines, section = [INTRODUCTION], None
-    for name, own in sorted(callables(), key=lambda pair: pair[0].rpartition(".")[::2]):
+    for name, function in sorted(callables(), key=lambda pair: pair[0].rpartition(".")[::2]):
         if (heading := name.rpartition(".")[0] or "Functions") != section:
             lines.append(f"\n## {(section := heading).capitalize()}\n")
-        lines.append(_line(f"sg.{name}", own))
+        lines.append(_line(f"sg.{name}", function))
     lines.append("\n## Errors and warnings\n")
     for name in sg.errors.__all__:
         lines.append(f"- `sg.errors.{name}`  \n  {getattr(sg.errors, name).__doc__}")
     listed = list(result_classes())
     for kind in listed:
-        base = next((own for own in kind.__mro__[1:] if own in listed), object)
+        base = next((parent for parent in kind.__mro__[1:] if parent in listed), object)
         summary = " ".join(inspect.getdoc(kind).split("\n\n")[0].split())
         inherits = f" It also has all of [{base.__name__}](#{base.__name__.lower()})." * (
             base is not object
@@ -116,14 +116,16 @@ def page():
         lines.append(f"\n## {kind.__name__}\n\n{summary}{inherits}\n")
         inherited = members(base)
         lines += [
-            _line(name, own)
-            for name, own in members(kind).items()
-            if inherited.get(name) is not own
+            _line(name, member)
+            for name, member in members(kind).items()
+            if inherited.get(name) is not member
         ]
     return re.sub(r"\n{3,}", "\n\n", "\n".join(lines)).rstrip() + "\n"
 
 
 if __name__ == "__main__":
     (ROOT / "docs" / "api.md").write_text(page(), "utf-8")
-    entries = (f"{json.dumps(name)}: {json.dumps(own)}" for name, own in sorted(pinned().items()))
+    entries = (
+        f"{json.dumps(name)}: {json.dumps(entry)}" for name, entry in sorted(pinned().items())
+    )
     (ROOT / "tests" / "public_api.json").write_text("{\n" + ",\n".join(entries) + "\n}\n", "utf-8")

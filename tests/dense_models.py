@@ -58,9 +58,9 @@ def multinomial_moments(counts):
         log_p = special.log_softmax(logits, axis=1)
         p, width = np.exp(log_p[:, 1:]), counts.shape[1] - 1
         B = np.zeros((len(eta), len(eta)))
-        for i, (m, own) in enumerate(zip(trials, p)):
+        for i, (m, p_i) in enumerate(zip(trials, p)):
             block = slice(i * width, (i + 1) * width)
-            B[block, block] = m * (np.diag(own) - np.outer(own, own))
+            B[block, block] = m * (np.diag(p_i) - np.outer(p_i, p_i))
         return constant + np.sum(counts * log_p), (counts[:, 1:] - trials[:, None] * p).ravel(), B
 
     return moments
@@ -101,7 +101,7 @@ def check_maximum(function, x, value, errors):
 
 def pql(moments, X, Zs, reml, rounds=2000):
     """Schall's iteration. Returns beta, its covariance, the variances and the inverse T."""
-    Z, sizes = np.hstack(Zs), [own.shape[1] for own in Zs]
+    Z, sizes = np.hstack(Zs), [block.shape[1] for block in Zs]
     W, p = np.hstack([X, Z]), X.shape[1]
     coefficients, variances = np.zeros(W.shape[1]), np.ones(len(Zs))
     bounds = np.cumsum(sizes)[:-1]

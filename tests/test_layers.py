@@ -32,6 +32,8 @@ def test_imports(package):
     forbidden = (set(ALLOWED) | {"plots", "datasets"}) - ALLOWED[package] - {package}
     found = list(imports(package))
     assert found
-    assert [own for own in found if own[1][0] == "sparseglmm" and own[1][1] in forbidden] == []
+    assert [
+        entry for entry in found if entry[1][0] == "sparseglmm" and entry[1][1] in forbidden
+    ] == []
     if package in WITHOUT_PANDAS:
         assert [name for name, parts in found if parts[0] == "pandas"] == []

@@ -134,7 +134,7 @@ def _adjust(
 
 
 def _moment_sums(totals: ClusterTotals, root: Array) -> adjust_variance.MomentSums:
-    typical = [float(own.mean()) for own in adjust_variance.level_sizes(totals)]
+    typical = [float(sizes.mean()) for sizes in adjust_variance.level_sizes(totals)]
     return adjust_variance.moment_sums(totals, root, typical)
 
 
@@ -185,7 +185,7 @@ def read_terms(
     for name, value in slopes.items():
         column = rows.column(value, "slopes")
         values[name] = numbers(column, f"slopes[{name!r}]", column.index)
-    return [Term(own.codes, len(own.labels), values.get(own.name)) for own in factors]
+    return [Term(factor.codes, len(factor.labels), values.get(factor.name)) for factor in factors]
 
 
 def check_informative(

@@ -83,10 +83,10 @@ def anova(
         if all(isinstance(fit, QuasiResult) for fit in results):
             if boundary is not None:
                 raise ModelError("boundary= does not apply to quasi fits.")
-            return _deviance_tests(sorted(numbered, key=lambda own: len(own[1]._values)))
+            return _deviance_tests(sorted(numbered, key=lambda pair: len(pair[1]._values)))
         _check_likelihoods(numbered)
         mixture = boundary is None or check_flag("boundary", boundary)
-        return _likelihood_tests(sorted(numbered, key=lambda own: own[1].n_parameters), mixture)
+        return _likelihood_tests(sorted(numbered, key=lambda pair: pair[1].n_parameters), mixture)
 
 
 def _check_rows(fits: Sequence[Numbered]) -> None:
@@ -101,10 +101,10 @@ def _check_rows(fits: Sequence[Numbered]) -> None:
                 "be compared. Drop the rows with missing values first, and fit both to the rest."
             )
         for name, what in _OBSERVED.items():
-            own, other = (
+            observed, other = (
                 np.ones(len(a)) if v is None else v for v in (getattr(a, name), getattr(b, name))
             )
-            if not np.array_equal(own, other):
+            if not np.array_equal(observed, other):
                 raise ModelError(
                     f"Fits {i} and {j} have different {what}, so they cannot be compared."
                 )
@@ -238,7 +238,7 @@ def _comparison(
 def _describe(fit: FitResult) -> str:
     design = fit._labels.design
     sides = [
-        f"{name} ~ {' + '.join(dict.fromkeys(own.terms))}"
-        for name, own in (design.side if design else {}).items()
+        f"{name} ~ {' + '.join(dict.fromkeys(matrix.terms))}"
+        for name, matrix in (design.side if design else {}).items()
     ]
     return "; ".join([fit.formula or "from arrays", fit.family.name, *sides])

@@ -172,13 +172,18 @@ def _auxiliary(
             continue
         if family.auxiliary_is_location and "Intercept" not in matrix.names:
             raise ModelError(f"{name}= must keep its intercept, which stands for the thresholds.")
-        own = whitener([name], False)
-        _warn_of_dropped(matrix, own, f"{name}=")
-        if not own.rank:
+        whitening = whitener([name], False)
+        _warn_of_dropped(matrix, whitening, f"{name}=")
+        if not whitening.rank:
             raise ModelError(f'{name}= has no columns; write "~ 1" for a constant.')
-        columns = Columns(matrix.names, matrix.terms, own.kept)
-        start = (own.means @ own.transform)[:, None]
-        prepared[name] = own.apply(matrix.values).T, start, own.transform[own.kept], columns
+        columns = Columns(matrix.names, matrix.terms, whitening.kept)
+        start = (whitening.means @ whitening.transform)[:, None]
+        prepared[name] = (
+            whitening.apply(matrix.values).T,
+            start,
+            whitening.transform[whitening.kept],
+            columns,
+        )
 
     matrices, starts, transforms, labels = zip(*(prepared[name] for name in family.auxiliary_names))
     bounds = np.cumsum([0, *map(len, starts)])

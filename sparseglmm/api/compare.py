@@ -48,7 +48,7 @@ def compare(
     rows = dict.fromkeys(row for table in tables.values() for row in table.index)
     ordered = sorted(rows, key=lambda row: _SECTIONS.index(row[0]))
     index = pd.MultiIndex.from_tuples(ordered, names=["section", "term"])
-    return pd.concat({name: own.reindex(index) for name, own in tables.items()}, axis=1)
+    return pd.concat({name: fit_table.reindex(index) for name, fit_table in tables.items()}, axis=1)
 
 
 def _table(fit: Coefficients, exponentiate: bool) -> pd.DataFrame:
@@ -58,15 +58,19 @@ def _table(fit: Coefficients, exponentiate: bool) -> pd.DataFrame:
         if fit._estimate.dispersion is not None and "dispersion" not in variances.index:
             variances.loc["dispersion"] = fit._estimate.dispersion, np.nan
         others = [
-            own.tidy()[_COLUMNS].add_prefix(f"{name}: ", axis=0)
-            for name, own in fit.submodels.items()
+            submodel.tidy()[_COLUMNS].add_prefix(f"{name}: ", axis=0)
+            for name, submodel in fit.submodels.items()
             if name not in variances.index
         ]
         if others:
             sections["submodels"] = pd.concat(others)
         sections["variances"] = variances
         sections["fit"] = pd.Series(_facts(fit), dtype=float).to_frame("estimate")
-    filled = {name: own.reindex(columns=_COLUMNS) for name, own in sections.items() if len(own)}
+    filled = {
+        name: section.reindex(columns=_COLUMNS)
+        for name, section in sections.items()
+        if len(section)
+    }
     return pd.concat(filled).astype(float)
 
 

@@ -187,7 +187,7 @@ def analyse_tables(
     else:
         found = adjusted.deflated_test(counts, method, correlation)
     if levels:
-        sizes = [f"{own.name} ({size:,})" for own, size in zip(levels, tables.level_sizes())]
+        sizes = [f"{level.name} ({size:,})" for level, size in zip(levels, tables.level_sizes())]
         clusters = " within ".join(reversed(sizes))
         if len(levels) > 1 and method not in MODELS:
             clusters += f"; this method uses the totals of each {levels[0].name}"

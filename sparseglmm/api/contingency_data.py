@@ -96,11 +96,13 @@ def row_arguments(
         if name not in frame.columns:
             raise DataError(unknown_column(name, frame, argument))
     levels = cluster_levels(cluster, frame)
-    named = [own for own in (row, column, counts, *levels) if isinstance(own, str)]
+    named = [given for given in (row, column, counts, *levels) if isinstance(given, str)]
     if repeated := [name for name in named if named.count(name) > 1]:
         raise ModelError(f"'{repeated[0]}' is named twice among row, column, cluster and counts.")
     arguments = {"row": row, "column": column, "counts": counts, **further}
-    arguments.update({f"cluster {k + 1}" if k else "cluster": own for k, own in enumerate(levels)})
+    arguments.update(
+        {f"cluster {k + 1}" if k else "cluster": level for k, level in enumerate(levels)}
+    )
     return arguments
 
 
@@ -111,7 +113,7 @@ def cluster_levels(cluster: Any, frame: pd.DataFrame) -> list[Any]:
     if not cluster:
         raise ModelError("cluster= is an empty list; name the column of clusters, or leave it out.")
     is_array = len(cluster) == len(frame) and not all(
-        np.ndim(own) or own in frame.columns for own in cluster
+        np.ndim(level) or level in frame.columns for level in cluster
     )
     return [cluster] if is_array else list(cluster)
 
@@ -185,7 +187,7 @@ def read_levels(design: Design, used: Array | slice = slice(None)) -> list[Facto
 def cluster_tables(design: Design, cells: Cells) -> ClusterTables:
     """Add up the rows of each cluster."""
     used = slice(None) if cells.weights.all() else np.flatnonzero(cells.weights)
-    arrays = [own[used] for own in (cells.row_codes, cells.column_codes, cells.weights)]
+    arrays = [values[used] for values in (cells.row_codes, cells.column_codes, cells.weights)]
     levels = read_levels(design, used)
     codes = cross("", levels).codes if levels else np.zeros(len(arrays[0]), np.int32)
     shape = int(codes.max()) + 1, len(cells.rows.labels), len(cells.columns.labels)

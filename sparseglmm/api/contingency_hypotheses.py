@@ -89,7 +89,9 @@ def hypotheses(
     frame, categories = _Frame(), pd.Categorical.from_codes
     row = frame.add(tables.rows.name, categories(i, tables.rows.labels))
     column = frame.add(tables.columns.name, categories(j, tables.columns.labels, ordered=True))
-    levels = [frame.add(own.name, categories(own.codes[k], own.labels)) for own in tables.levels]
+    levels = [
+        frame.add(level.name, categories(level.codes[k], level.labels)) for level in tables.levels
+    ]
     groups = [":".join(levels[: depth + 1]) for depth in range(len(levels))]
     count = frame.add("count", tables.counts[k, i, j])
 
@@ -107,9 +109,11 @@ def hypotheses(
         if groups:
             fixed += f" + offset({frame.add('log_total', np.log(sizes[k, i, j]))})"
             varying = [(row, column)[axis - 1] for axis in summed]
-            flat = ":".join([groups[-1], *(own for own in (row, column) if own not in varying)])
+            flat = ":".join(
+                [groups[-1], *(margin for margin in (row, column) if margin not in varying)]
+            )
             request = replace(request, fix_variance={flat.replace("`", ""): _FLAT})
-            groups = [flat, *(f"{own}:{by}" for own in groups for by in varying)]
+            groups = [flat, *(f"{grouping}:{by}" for grouping in groups for by in varying)]
     random = [f"(1 | {group})" for group in groups]
     full, null = " + ".join([fixed, *association, *random]), " + ".join([fixed, *random])
     return Hypotheses(pd.DataFrame(frame.columns, copy=False), full, null, request, df)

@@ -78,9 +78,9 @@ def _relabelled(factor: Factor, labels: pd.Index) -> Factor:
 
 def _with_factor(design: Design, factor: Factor) -> Design:
     terms, specs = list(design.random), list(design.spec.random)
-    own = [k for k, term in enumerate(terms) if term.factor.name == factor.name]
-    group = replace(specs[own[0]].group, labels=factor.labels)
-    for k in own:
+    positions = [k for k, term in enumerate(terms) if term.factor.name == factor.name]
+    group = replace(specs[positions[0]].group, labels=factor.labels)
+    for k in positions:
         terms[k], specs[k] = replace(terms[k], factor=factor), replace(specs[k], group=group)
     return replace(design, random=tuple(terms), spec=replace(design.spec, random=tuple(specs)))
 

@@ -67,8 +67,10 @@ class Relationship:
     @property
     def precision(self) -> sparse.csr_array:
         """The inverse of A."""
-        own, size = self._precision, len(self._labels)
-        lower = sparse.csr_array((own.values(np.zeros(0)), (own.rows, own.columns)), (size, size))
+        entries, size = self._precision, len(self._labels)
+        lower = sparse.csr_array(
+            (entries.values(np.zeros(0)), (entries.rows, entries.columns)), (size, size)
+        )
         return sparse.csr_array(lower + sparse.tril(lower, -1).T)
 
     def __repr__(self) -> str:
@@ -155,9 +157,9 @@ def _from_covariance(matrix: sparse.csr_array) -> KnownPrecision:
     pieces, logdet = [], 0.0
     for size in np.unique(sizes):
         members = order[sizes == size]
-        own = sparse.coo_array(matrix[members][:, members])
+        entries = sparse.coo_array(matrix[members][:, members])
         blocks = np.zeros((len(members) // size, size, size))
-        blocks[own.row // size, own.row % size, own.col % size] = own.data
+        blocks[entries.row // size, entries.row % size, entries.col % size] = entries.data
         inverses, block_logdet = _invert(blocks)
         block, row, column = np.nonzero(np.tril(inverses))
         at = block * size

@@ -74,10 +74,10 @@ def pedigree(
             raise DataError(unknown_column(str(name), frame, f"{argument}="))
     if len({animal, sire, dam}) < 3:
         raise ModelError("animal=, sire= and dam= must name three different columns.")
-    own = frame_column(frame, animal)
-    if (missing := own.isna().to_numpy()).any():
-        raise row_error(f"'{animal}' has a missing value", missing, own.array, frame.index)
-    listed = _plain(own)
+    animals = frame_column(frame, animal)
+    if (missing := animals.isna().to_numpy()).any():
+        raise row_error(f"'{animal}' has a missing value", missing, animals.array, frame.index)
+    listed = _plain(animals)
     if not len(listed):
         raise DataError("The pedigree has no rows.")
     if not listed.is_unique:

@@ -71,8 +71,8 @@ def varying_effects(design: Design, sets: np.ndarray) -> list[np.ndarray]:
 
 def check_random_effects(design: Design, varying: Sequence[np.ndarray]) -> None:
     """Raise if conditioning removes a random effect."""
-    for term, own in zip(design.random, varying):
-        for name, varies in zip(term.names, own):
+    for term, flags in zip(design.random, varying):
+        for name, varies in zip(term.names, flags):
             if not varies:
                 raise ModelError(
                     f"The random effect '{name}' for '{term.factor.name}' is constant within every "

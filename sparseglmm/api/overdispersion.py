@@ -180,29 +180,29 @@ def _likelihood_ratio_test(
     fit: FitResult, against: str | None = None, progress: bool | None = None
 ) -> TestResult:
     require_likelihood(fit, "The likelihood-ratio test", 'Use method="simulation".')
-    own = fit.family.nominal if isinstance(fit.family, ZeroInflated) else fit.family
-    if isinstance(own, ExtendedFamily):
-        if against not in (None, own.name):
-            raise ModelError(f"against= does not apply: this fit is itself {own.name}.")
+    family = fit.family.nominal if isinstance(fit.family, ZeroInflated) else fit.family
+    if isinstance(family, ExtendedFamily):
+        if against not in (None, family.name):
+            raise ModelError(f"against= does not apply: this fit is itself {family.name}.")
         if fit._model.auxiliary.designs[0].matrix is not None:
             raise ModelError("The test takes a constant dispersion; refit without dispersion=.")
-        null, extension = own.nominal, own
-    elif own.name in _EXTENSIONS:
-        choices = _EXTENSIONS[own.name]
+        null, extension = family.nominal, family
+    elif family.name in _EXTENSIONS:
+        choices = _EXTENSIONS[family.name]
         name = check_choice("against", choices[0] if against is None else against, choices)
-        null, extension = own, resolve_family(name, own.link.name)  # type: ignore[assignment]
+        null, extension = family, resolve_family(name, family.link.name)  # type: ignore[assignment]
     else:
-        raise ModelError(f'The {own.name} family has no such test. Use method="simulation".')
+        raise ModelError(f'The {family.name} family has no such test. Use method="simulation".')
 
-    other = _with_family(fit._model, extension if own is null else null)
+    other = _with_family(fit._model, extension if family is null else null)
     with progress_bar(progress, "sparseglmm"):
         estimate = methods.run(other, settled(fit._settings, fit._estimate))
     if estimate.failure or estimate.loglik is None:
         raise ModelError(f"The {other.family.name} fit did not converge: {estimate.failure}.")
-    gain = 2 * (estimate.loglik - fit.llf) * (1 if own is null else -1)
+    gain = 2 * (estimate.loglik - fit.llf) * (1 if family is null else -1)
     statistic = gain if gain > 1e-6 else 0.0
     if extension.name.startswith("double"):
-        log_phi = (estimate if own is null else fit._estimate).x[fit._model.layout.alpha.start]
+        log_phi = (estimate if family is null else fit._estimate).x[fit._model.layout.alpha.start]
         pvalue = special.ndtr(-np.sign(log_phi) * np.sqrt(statistic))
         note = "The p-value is one-sided, for phi above 1."
     else:
@@ -219,10 +219,10 @@ def _with_family(model: Model, family: Family) -> Model:
     start = transform = np.eye(size)
     if isinstance(model.family, ZeroInflated):
         family, zeros = ZeroInflated(family), old.designs[-1]
-        own = zeros.parameters
-        designs.append(replace(zeros, parameters=slice(size, size + own.stop - own.start)))
-        start = block_diag(start, old.start[own, -1:])
-        transform = block_diag(transform, old.transform[own, own])
+        span = zeros.parameters
+        designs.append(replace(zeros, parameters=slice(size, size + span.stop - span.start)))
+        start = block_diag(start, old.start[span, -1:])
+        transform = block_diag(transform, old.transform[span, span])
     return replace(model, family=family, auxiliary=Auxiliary(tuple(designs), start, transform))
 
 

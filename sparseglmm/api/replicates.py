@@ -95,12 +95,12 @@ def read_replicates(survey: "Survey", design: Design, weights: Array) -> Replica
     for ratio, value in zip(ratios, columns, strict=True):
         column = design.column(value, "replicate_weights")
         what = describe_argument("replicate_weights", column)
-        own = numbers(column, what, design.index)
-        if own.min() < 0:
-            raise row_error(f"{what} cannot be negative", own < 0, own, design.index)
-        if not own[is_used].any():
+        replicate = numbers(column, what, design.index)
+        if replicate.min() < 0:
+            raise row_error(f"{what} cannot be negative", replicate < 0, replicate, design.index)
+        if not replicate[is_used].any():
             raise DataError(f"{what} is zero in every row used, so it gives no estimate.")
-        np.divide(own, weights, out=ratio, where=is_used)
+        np.divide(replicate, weights, out=ratio, where=is_used)
     typical = float(np.median(ratios.mean(axis=0)[is_used]))
     if not 0.5 < typical < 2:
         warn(

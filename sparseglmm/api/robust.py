@@ -138,12 +138,12 @@ def check_nesting(model: Model, labels: Labels, factor: Factor) -> None:
     sets, is_cox = model.observations.sets, model.family.response_kind == "survival"
     if sets is not None and not is_cox and not _lies_within(sets, factor.codes):
         raise ModelError(f"Every matched set must lie within one group of '{factor.name}'.")
-    for own, term in zip(labels.terms, model.terms):
+    for term_labels, term in zip(labels.terms, model.terms):
         if term.precision is not None:
-            raise ModelError(f"The levels of '{own.group}' are related, not independent.")
+            raise ModelError(f"The levels of '{term_labels.group}' are related, not independent.")
         if not _lies_within(term.Z.indices, np.repeat(factor.codes, np.diff(term.Z.indptr))):
             raise ModelError(
-                f"The random effects of '{own.group}' are shared between groups of "
+                f"The random effects of '{term_labels.group}' are shared between groups of "
                 f"'{factor.name}'. Every random term must be nested within groups."
             )
 
@@ -172,18 +172,18 @@ def _without_empty_groups(fit: FitResult, factor: Factor) -> Factor:
 
 def factor_subsets(factors: Sequence[Any]) -> list[tuple[Any, ...]]:
     """The combinations of factors in a multiway sandwich; the even ones are subtracted."""
-    return [own for size in range(len(factors)) for own in combinations(factors, size + 1)]
+    return [subset for size in range(len(factors)) for subset in combinations(factors, size + 1)]
 
 
 def _sandwich_parts(fit: FitResult, factors: Sequence[Factor], kind: str) -> tuple[Any, ...]:
     """The last three arguments of `robust_fit`."""
     problem, estimate = Problem(fit._model, fit._settings.solver), model_based(fit._estimate)
     subsets = factor_subsets(factors)
-    crossed = [_without_empty_groups(fit, cross("groups", own)).codes for own in subsets]
+    crossed = [_without_empty_groups(fit, cross("groups", members)).codes for members in subsets]
     totals = sandwich.score_totals(problem, fit._settings, estimate, crossed)
     meat = sum(
-        (-1) ** (len(subset) + 1) * sandwich.scatter(own, small_sample=kind != "CR0")
-        for subset, own in zip(subsets, totals)
+        (-1) ** (len(subset) + 1) * sandwich.scatter(group_scores, small_sample=kind != "CR0")
+        for subset, group_scores in zip(subsets, totals)
     )
 
     def reduce_bias(inverse: Array, contrasts: Array) -> tuple[Array, Array]:
@@ -226,8 +226,8 @@ def _made_positive(covariance: Array, bread: Array, size: int) -> tuple[Array, l
         return covariance, []
     # Apart, so that a dispersion's variance cannot disturb the first `size` parameters.
     blocks = [
-        sandwich.without_negative_variances(covariance[own, own], bread[own, own])
-        for own in (slice(size), slice(size, None))
+        sandwich.without_negative_variances(covariance[block, block], bread[block, block])
+        for block in (slice(size), slice(size, None))
     ]
     note = "The multiway covariance had negative eigenvalues, which were set to zero."
     return block_diag(blocks[0][0], blocks[1][0]), [note] * blocks[0][1]

@@ -128,7 +128,7 @@ class Survey:
 
 def _brief(value: Any) -> str:
     if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{key!r}: {_brief(own)}" for key, own in value.items()) + "}"
+        return "{" + ", ".join(f"{key!r}: {_brief(item)}" for key, item in value.items()) + "}"
     return repr(value) if isinstance(value, str | Real) else f"<{type(value).__name__}>"
 
 

@@ -73,8 +73,10 @@ def read_weighting(
 
     keys = _weight_keys(survey, factors)
     weights = [
-        _of_groups(own.codes, read_weights(design, key), _describe(design, key), own.name, design)
-        for own, key in zip(factors, keys, strict=True)
+        _of_groups(
+            level.codes, read_weights(design, key), _describe(design, key), level.name, design
+        )
+        for level, key in zip(factors, keys, strict=True)
     ]
     weights.append(read_weights(design, "weights"))
     levels = LevelWeights(weights, _parents(factors), _unit_counts(model))
@@ -85,7 +87,7 @@ def read_weighting(
     notes = [f"Weights within a group are {_SCALED[survey.scale]}."]
     if unweighted := [name for name, key in zip(names, keys) if key not in design.row_args]:
         notes.append(_assumption(survey, unweighted, names[-1]))
-    is_flat = all(_are_equal(own, 1.0) for own in levels.scaled(survey.scale).weights[1:])
+    is_flat = all(_are_equal(scaled, 1.0) for scaled in levels.scaled(survey.scale).weights[1:])
     flat_within = names[-1] if unweighted and is_flat else None
     return Weighting(model, design, levels, positions, survey.scale, notes, flat_within)
 
@@ -134,10 +136,10 @@ def _describe(design: Design, key: str) -> str:
 
 
 def _of_groups(codes: Array, values: Array, what: str, group: str, design: Design) -> Array:
-    own = per_group(codes, codes.max() + 1, values)
-    if (bad := np.abs(values - own[codes]) > 1e-6 * values).any():
+    by_group = per_group(codes, codes.max() + 1, values)
+    if (bad := np.abs(values - by_group[codes]) > 1e-6 * values).any():
         raise row_error(f"{what} must be constant within each {group}", bad, values, design.index)
-    return own
+    return by_group
 
 
 def _parents(factors: Sequence[Factor]) -> list[Array]:

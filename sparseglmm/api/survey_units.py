@@ -135,7 +135,7 @@ def check_nesting(design: Design, psu: Factor, survey: "Survey") -> None:
 
 def spanning_error(survey: "Survey", name: str, label: object) -> ModelError:
     """Says that a group of the factor `name` has rows in several PSUs."""
-    outer = [own for own in (survey.strata, survey.psu) if isinstance(own, str)]
+    outer = [column for column in (survey.strata, survey.psu) if isinstance(column, str)]
     combined = ":".join(dict.fromkeys([*outer, *name.split(":")]))
     hint = f" If its labels are reused, write it as {combined}." * (combined != name)
     return ModelError(
@@ -151,18 +151,18 @@ def sampled_fractions(survey: "Survey", table: Table, strata: Factor, n_sampled:
     column = row_argument(table.frame, survey.fpc, "fpc")
     what = describe_argument("fpc", column)
     values = numbers(table.take(column), what, table.index)
-    own = per_group(strata.codes, len(n_sampled), values)
-    if (bad := ~np.isclose(values, own[strata.codes], rtol=1e-6, atol=0)).any():
+    fpc = per_group(strata.codes, len(n_sampled), values)
+    if (bad := ~np.isclose(values, fpc[strata.codes], rtol=1e-6, atol=0)).any():
         raise row_error(f"{what} must be constant within a stratum", bad, values, table.index)
-    if own.min() >= 0 and own.max() <= 1:
-        return own
-    if (bad := (own < n_sampled)[strata.codes]).any():
+    if fpc.min() >= 0 and fpc.max() <= 1:
+        return fpc
+    if (bad := (fpc < n_sampled)[strata.codes]).any():
         problem = (
             f"{what} must hold either shares between 0 and 1, or population counts that are at "
             "least the number of PSUs sampled in the stratum"
         )
         raise row_error(problem, bad, values, table.index)
-    return n_sampled / own
+    return n_sampled / fpc
 
 
 def _lonely_error(labels: pd.Index, *, every: bool) -> DataError:

@@ -122,19 +122,21 @@ def _fixed_covariances(
             raise ModelError(
                 f"fix_variance names {group!r}, but the grouping factors are: {known}."
             )
-        own = [position for position, name in enumerate(groups) if name == group]
+        positions = [position for position, name in enumerate(groups) if name == group]
         matrix = covariance_matrix(
-            f"fix_variance[{group!r}]", value, sum(dims[position] for position in own)
+            f"fix_variance[{group!r}]", value, sum(dims[position] for position in positions)
         )
-        bounds = np.cumsum([0, *(dims[position] for position in own)])
+        bounds = np.cumsum([0, *(dims[position] for position in positions)])
         blocks = [matrix[start:stop, start:stop] for start, stop in zip(bounds, bounds[1:])]
-        blocks = [b if sources[k].correlated else np.diag(np.diag(b)) for k, b in zip(own, blocks)]
+        blocks = [
+            b if sources[k].correlated else np.diag(np.diag(b)) for k, b in zip(positions, blocks)
+        ]
         if not np.array_equal(block_diag(*blocks), matrix):
             raise ModelError(
                 f"fix_variance[{group!r}] has covariances between effects that the formula "
                 "makes independent."
             )
-        fixed.update(zip(own, blocks))
+        fixed.update(zip(positions, blocks))
     return fixed
 
 

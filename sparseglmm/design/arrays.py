@@ -38,15 +38,15 @@ def random_matrices(Z: Any, n_rows: int) -> dict[str, sparse.bsr_array]:
     if Z is None:
         return {}
     if not isinstance(Z, Mapping):
-        Z = {f"Z{k}": own for k, own in enumerate(Z if isinstance(Z, list | tuple) else [Z])}
+        Z = {f"Z{k}": block for k, block in enumerate(Z if isinstance(Z, list | tuple) else [Z])}
     matrices = {}
     for name, given in Z.items():
-        own = given if sparse.issparse(given) else _numbers(given, name, n_rows)
-        if own.ndim != 2 or own.shape[0] != n_rows or not own.shape[1]:
+        block = given if sparse.issparse(given) else _numbers(given, name, n_rows)
+        if block.ndim != 2 or block.shape[0] != n_rows or not block.shape[1]:
             raise DataError(
-                f"{name} must be a matrix of {n_rows:,} rows, but has shape {own.shape}."
+                f"{name} must be a matrix of {n_rows:,} rows, but has shape {block.shape}."
             )
-        matrix = sparse.csr_array(own, dtype=float, copy=True)
+        matrix = sparse.csr_array(block, dtype=float, copy=True)
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
         if (bad := np.flatnonzero(~np.isfinite(matrix.data))).size:

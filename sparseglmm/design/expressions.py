@@ -152,7 +152,7 @@ def _categorical(
     return Categorical(labels, contrasts, spans_intercept)
 
 
-_OWN_FUNCTIONS: dict[str, Callable[..., Any]] = {"C": _categorical, "I": lambda value: value}
+_FORMULA_FUNCTIONS: dict[str, Callable[..., Any]] = {"C": _categorical, "I": lambda value: value}
 
 
 def _is_stateful(function: Any) -> bool:
@@ -160,8 +160,8 @@ def _is_stateful(function: Any) -> bool:
 
 
 def _look_up(name: str) -> Any:
-    if name in _OWN_FUNCTIONS:
-        return _OWN_FUNCTIONS[name]
+    if name in _FORMULA_FUNCTIONS:
+        return _FORMULA_FUNCTIONS[name]
     if hasattr(builtins, name):
         return getattr(builtins, name)
     from formulaic.transforms import TRANSFORMS

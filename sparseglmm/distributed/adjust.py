@@ -30,10 +30,12 @@ def adjust_se(
     """Shuffle by the outermost groups, and keep each partition's cluster totals on its worker."""
     remote = fit._design.remote
     groupings = read_groupings(groups, remote)
-    names = [own.name for own in groupings]
+    names = [grouping.name for grouping in groupings]
     slopes = adjust.check_slopes(slopes, names)
     covariances = adjust.given_covariances(variance, names, fit.family.n_predictors)
-    extra = named_columns({f"slopes[{k!r}]": own for k, own in slopes.items()}, remote.data._meta)
+    extra = named_columns(
+        {f"slopes[{k!r}]": slope for k, slope in slopes.items()}, remote.data._meta
+    )
     partitions = regroup(remote, groupings, crossed_error, extra).partitions
     totals: Any = RemoteTotals(
         tasks.persist(_totals, partitions, remote.blueprint, fit._x, groupings, slopes),
@@ -56,7 +58,7 @@ def _totals(
 ) -> ClusterTotals | None:
     if (coded := blueprint.coding.read(frame)) is None:
         return None
-    factors = [factor_of(coded.design, own) for own in groupings]
+    factors = [factor_of(coded.design, grouping) for grouping in groupings]
     terms = adjust.read_terms(factors, slopes, FittedRows(coded.design.column))
     return ClusterTotals(ModelRows(blueprint.model_of(coded), x), terms)
 
@@ -75,7 +77,7 @@ class RemoteTotals:
         if not self._pieces:
             raise ModelError("A copied or pickled fit from a Dask frame has left its data behind.")
         found = tasks.compute(_unless_empty, self._pieces, function, arguments)
-        return [own for own in found if own is not None]
+        return [totals for totals in found if totals is not None]
 
     def information_sizes(self) -> tuple[Array, Array]:
         """As for `ClusterTotals`."""
@@ -105,7 +107,7 @@ def _unless_empty(
 
 def _outline(totals: ClusterTotals) -> tuple[tuple[Any, ...], Array]:
     n_rows, (information, largest) = totals.source.n_rows, totals.information_sizes()
-    sizes = np.array([own.sum() for own in level_sizes(totals)])
+    sizes = np.array([per_level.sum() for per_level in level_sizes(totals)])
     squares = np.array([np.mean(term.squares) * n_rows for term in totals.terms])
     counts = np.array(totals.level_counts)
     return (totals.information, n_rows, counts, sizes, squares, information), largest

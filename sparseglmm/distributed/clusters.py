@@ -31,11 +31,15 @@ class Grouping(NamedTuple):
     @classmethod
     def of_columns(cls, name: str, columns: Iterable[str]) -> "Grouping":
         """The factor of some columns of the data."""
-        return cls(name, tuple(Expression(own, is_column=True) for own in dict.fromkeys(columns)))
+        return cls(
+            name, tuple(Expression(column, is_column=True) for column in dict.fromkeys(columns))
+        )
 
     def columns(self, frame: pd.DataFrame) -> list[str]:
         """The columns of the data that it reads."""
-        return list(dict.fromkeys(name for own in self.variables for name in own.columns(frame)))
+        return list(
+            dict.fromkeys(name for variable in self.variables for name in variable.columns(frame))
+        )
 
     def contains(self, other: "Grouping") -> bool:
         """Whether the other factor is nested in this one by the way that it is written."""
@@ -85,10 +89,10 @@ class Sketch(NamedTuple):
     @classmethod
     def merged(cls, sketches: Sequence["Sketch"]) -> "Sketch":
         """That of all their rows."""
-        hashes = np.unique(np.concatenate([own.smallest_hashes for own in sketches]))
+        hashes = np.unique(np.concatenate([sketch.smallest_hashes for sketch in sketches]))
         sizes: Counter[int] = Counter()
-        for own in sketches:
-            sizes.update(own.sizes)
+        for sketch in sketches:
+            sizes.update(sketch.sizes)
         return cls(hashes[:_SKETCH], sizes)
 
     @property
@@ -101,14 +105,14 @@ class Sketch(NamedTuple):
 def outermost_candidates(sketches: dict[Grouping, Sketch]) -> list[Grouping]:
     """The factors that may have the fewest levels, the likeliest first."""
     free = [
-        own
-        for own in sketches
-        if not any(other.contains(own) and not own.contains(other) for other in sketches)
+        key
+        for key in sketches
+        if not any(other.contains(key) and not key.contains(other) for other in sketches)
     ]
-    free.sort(key=lambda own: sketches[own].n_levels)
+    free.sort(key=lambda key: sketches[key].n_levels)
     fewest = sketches[free[0]].n_levels
     margin = 1.15 if fewest >= _SKETCH else 1.0
-    return [own for own in free if sketches[own].n_levels <= margin * fewest]
+    return [key for key in free if sketches[key].n_levels <= margin * fewest]
 
 
 def check_cluster_size(top: Grouping, sketch: Sketch, bytes_per_row: float) -> None:
@@ -165,7 +169,7 @@ def shared_label(items: Sequence[Delayed], read: Callable[..., Any], example: pd
     meta = label_frame(example[:0])
     labels = tasks.as_dask(tasks.each(_labels, items, read, meta), meta)
     found = tasks.compute(_repeated, labels.shuffle(list(meta.columns)).to_delayed())
-    repeated = [own for own in found if len(own)]
+    repeated = [repeats for repeats in found if len(repeats)]
     return label_index(repeated[0], example.names)[0] if repeated else None
 
 

@@ -83,8 +83,8 @@ class Coding:
                 if key in design.row_args
             },
         )
-        response, own = code_response(joined, kind, quiet=True), slice(len(witness.rows), None)
-        y, trials = response.y[own], None if response.trials is None else response.trials[own]
+        response, rows = code_response(joined, kind, quiet=True), slice(len(witness.rows), None)
+        y, trials = response.y[rows], None if response.trials is None else response.trials[rows]
         weights = None
         if "freq_weights" in design.row_args:
             weights = check_frequencies(design.numeric("freq_weights"), design.index)
@@ -104,13 +104,13 @@ class Spread(NamedTuple):
     @classmethod
     def of(cls, coded: Coded) -> "Spread | None":
         """That of the rows with a weight and trials, if there are any."""
-        matrices = {"": coded.X, **{name: own.values for name, own in coded.design.side.items()}}
+        matrices = {"": coded.X, **{name: side.values for name, side in coded.design.side.items()}}
         X = np.hstack(list(matrices.values())) if coded.design.side else coded.X
         if (used := informative_rows(coded.obs)) is not None and not used.all():
             X = X[used]
         if not len(X):
             return None
-        bounds = np.cumsum([0, *(own.shape[1] for own in matrices.values())])
+        bounds = np.cumsum([0, *(matrix.shape[1] for matrix in matrices.values())])
         columns = dict(zip(matrices, map(np.arange, bounds, bounds[1:])))
         means = X.mean(axis=0)
         return cls(len(X), means, centred_root(X, means), columns)
@@ -118,20 +118,20 @@ class Spread(NamedTuple):
     @classmethod
     def merged(cls, spreads: list["Spread"]) -> "Spread":
         """That of all their rows."""
-        counts, first = np.array([own.n_rows for own in spreads]), spreads[0]
+        counts, first = np.array([spread.n_rows for spread in spreads]), spreads[0]
         # Measured from the first, so that a constant column stays exactly constant.
-        shifts = np.array([own.means - first.means for own in spreads])
+        shifts = np.array([spread.means - first.means for spread in spreads])
         centre = counts @ shifts / counts.sum()
         between = np.sqrt(counts)[:, None] * (shifts - centre)
-        root = np.vstack([between, *(own.root for own in spreads)])
+        root = np.vstack([between, *(spread.root for spread in spreads)])
         root = np.asarray(np.linalg.qr(root, mode="r")) if root.size else root
         return cls(int(counts.sum()), first.means + centre, root, first.columns)
 
     def whiten(self, names: Sequence[str], centred: bool) -> Whitening:
         """The whitening of some of the matrices, side by side."""
-        own = np.concatenate([self.columns[name] for name in names])
-        root = self.root[:, own] / np.sqrt(self.n_rows)
-        return whitening_from_root(self.means[own], root, centred=centred)
+        columns = np.concatenate([self.columns[name] for name in names])
+        root = self.root[:, columns] / np.sqrt(self.n_rows)
+        return whitening_from_root(self.means[columns], root, centred=centred)
 
 
 @dataclass(frozen=True)
@@ -147,16 +147,21 @@ class Blueprint:
         """The model of a partition's rows."""
         design, model = coded.design, self.model
         terms = tuple(
-            replace(term, Z=grouped_design(own.factor.codes, len(own.factor.labels), own.values))
-            for term, own in zip(model.terms, design.random, strict=True)
+            replace(
+                term,
+                Z=grouped_design(random.factor.codes, len(random.factor.labels), random.values),
+            )
+            for term, random in zip(model.terms, design.random, strict=True)
         )
         side = {
             name: self.spread.whiten([name], False).apply(matrix.values).T
             for name, matrix in design.side.items()
         }
         designs = tuple(
-            own if own.matrix is None else replace(own, matrix=side[name])
-            for own, name in zip(model.auxiliary.designs, model.family.auxiliary_names, strict=True)
+            auxiliary if auxiliary.matrix is None else replace(auxiliary, matrix=side[name])
+            for auxiliary, name in zip(
+                model.auxiliary.designs, model.family.auxiliary_names, strict=True
+            )
         )
         return replace(
             model,

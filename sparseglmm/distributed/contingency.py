@@ -55,7 +55,11 @@ def add_up_cells(
         refuse_replicates(survey)
         further = survey_row_args(survey)
         others = {"fpc": survey.fpc, "subpopulation": survey.subpopulation}
-        keys += [own for own in (survey.strata, survey.psu, survey.fpc) if isinstance(own, str)]
+        keys += [
+            design_column
+            for design_column in (survey.strata, survey.psu, survey.fpc)
+            if isinstance(design_column, str)
+        ]
     arguments = row_arguments(meta, row, column, cluster, counts, further)
     data = select(data, named_columns({**arguments, **others}, meta))
     keys = [*dict.fromkeys(keys), _USED]
@@ -118,9 +122,9 @@ def _cells(
     used, counts, weights = np.zeros(len(frame), bool), np.zeros(len(frame)), np.ones(len(frame))
     if len(Table.without_missing(frame, resolve_arguments(frame, arguments).values())):
         design = build_design(carrier(arguments["column"]), frame, row_args=arguments)
-        if (own := read_counts(design)).min() < 0:
-            raise row_error("counts cannot be negative", own < 0, own, design.index)
-        used[design.rows], counts[design.rows] = True, own
+        if (row_counts := read_counts(design)).min() < 0:
+            raise row_error("counts cannot be negative", row_counts < 0, row_counts, design.index)
+        used[design.rows], counts[design.rows] = True, row_counts
         if survey is not None:
             weights[design.rows] = overall_weights(survey, design)
     sums = {_USED: used, _ROWS: 1, _COUNT: counts, _WEIGHT: counts * weights, _SQUARES: weights**2}
@@ -128,5 +132,5 @@ def _cells(
 
 
 def _merge(pieces: Sequence[pd.DataFrame], keys: list[str]) -> pd.DataFrame:
-    frame = concat([own for own in pieces if len(own)] or list(pieces[:1]), ignore_index=True)
+    frame = concat([piece for piece in pieces if len(piece)] or list(pieces[:1]), ignore_index=True)
     return frame.groupby(keys, observed=True, dropna=False, sort=False, as_index=False).sum()

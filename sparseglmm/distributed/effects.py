@@ -16,7 +16,7 @@ def _example(remote: Remote, group: str) -> tuple[pd.DataFrame, list[Any]]:
     """An empty frame of a factor's levels, and the names of its variables."""
     blueprint = remote.blueprint
     pairs = zip(blueprint.coding.witness.random, blueprint.model.terms, strict=True)
-    terms = [(own.factor.labels, term) for own, term in pairs if own.factor.name == group]
+    terms = [(random.factor.labels, term) for random, term in pairs if random.factor.name == group]
     labels, values = terms[0][0], np.zeros((0, sum(term.structure.dim for _, term in terms)))
     return effect_frame(labels[:0], np.zeros(0, np.int32), values, values), list(labels.names)
 

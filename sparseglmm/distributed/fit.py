@@ -79,7 +79,9 @@ def fit(data: DaskFrame, reading: Reading, notes: Sequence[str] = ()) -> FitResu
     # Predictions find their effects by the model's own clusters, where PSUs are larger.
     home = placement.top
     if psu is not None:
-        home = next((own for own in reading.groupings if own.name in order[:1]), None)
+        home = next(
+            (grouping for grouping in reading.groupings if grouping.name in order[:1]), None
+        )
         home = _outermost_with_sets(reading, home, sizes, totals)
     shards = tasks.persist(_shard, placement.partitions, blueprint, settings, order, home, plan)
     is_at_home = home == placement.top
@@ -180,9 +182,9 @@ def _shard(
     if home is not None and terms:
         keys = home.keys(as_frame(frame))[coded.design.rows]
         for name in order:
-            own = [t for t, term in enumerate(terms) if term.factor.name == name]
-            codes, labels = terms[own[0]].factor.codes, terms[own[0]].factor.labels
-            shard.factors[name] = own, labels, per_group(codes, len(labels), keys)
+            positions = [t for t, term in enumerate(terms) if term.factor.name == name]
+            codes, labels = terms[positions[0]].factor.codes, terms[positions[0]].factor.labels
+            shard.factors[name] = positions, labels, per_group(codes, len(labels), keys)
     return shard
 
 

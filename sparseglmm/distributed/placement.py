@@ -43,7 +43,7 @@ def with_types(data: DaskFrame, witnesses: pd.DataFrame) -> DaskFrame:
 
 
 def _cast(types: dict[str, Any], frame: pd.DataFrame) -> pd.DataFrame:
-    changed = {name: own for name, own in types.items() if frame[name].dtype != own}
+    changed = {name: dtype for name, dtype in types.items() if frame[name].dtype != dtype}
     return frame.astype(changed) if changed else frame
 
 
@@ -64,7 +64,7 @@ def place(
         clusters.check_cluster_size(top, census.sketches[top], _bytes_per_row(coding.witness))
         count = clusters.partition_count(data, census.n_rows)
         partitions = clusters.shuffle(data, top, count).persist().to_delayed()
-        for other in (own for own in inner if not top.contains(own)):
+        for other in (grouping for grouping in inner if not top.contains(grouping)):
             read = partial(_labels, coding.reading, other)
             label = clusters.shared_label(partitions, read, read(census.witnesses))
             if label is not None:
@@ -77,7 +77,7 @@ def place(
 
 def _bytes_per_row(design: Design) -> float:
     """Roughly, while a cluster is coded and fitted."""
-    n_columns = sum(len(own.names) for own in (design.fixed, *design.side.values()))
+    n_columns = sum(len(matrix.names) for matrix in (design.fixed, *design.side.values()))
     n_effects = sum(len(term.names) for term in design.random)
     return 120.0 + 24 * n_columns + 30 * n_effects**2
 

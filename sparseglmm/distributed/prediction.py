@@ -90,9 +90,9 @@ def _number(item: list[Any], columns: Sequence[str]) -> pd.DataFrame:
     rows = as_frame(frame)[list(columns)].reset_index(drop=True).assign(**places)
     # Partitions may know different categories, which a shuffle cannot join.
     plain = {
-        name: object if own.hasnans else own.dtype.categories.dtype
-        for name, own in rows.items()
-        if own.dtype == "category"
+        name: object if column.hasnans else column.dtype.categories.dtype
+        for name, column in rows.items()
+        if column.dtype == "category"
     }
     return rows.astype(plain)
 
@@ -102,7 +102,7 @@ def _predict(item: list[pd.DataFrame], fit: FitResult, predict: Predict) -> pd.D
     if levels and len(levels[0]):
         fit = _with_effects(fit, dict(zip(groups(fit), levels, strict=True)))
     values = pd.DataFrame(predict(fit, frame)).to_numpy()
-    columns = {f"value {j}": own for j, own in enumerate(values.T)}
+    columns = {f"value {j}": column for j, column in enumerate(values.T)}
     return frame[[_SOURCE, _POSITION, _INDEX]].assign(**columns)
 
 

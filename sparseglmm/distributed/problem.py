@@ -65,7 +65,7 @@ def _array_bytes(value: Any, depth: int) -> int:
     if isinstance(value, np.ndarray):
         return value.nbytes
     members = value if isinstance(value, list | tuple) else getattr(value, "__dict__", {}).values()
-    return sum(_array_bytes(own, depth - 1) for own in list(members)) if depth else 0
+    return sum(_array_bytes(member, depth - 1) for member in list(members)) if depth else 0
 
 
 def _ranked_part(depths: Sequence[int], model: Model, *plan: Any) -> Part:
@@ -102,16 +102,16 @@ class RemoteProblem(Problem):
     def on_shards(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
         """`function(shard, *arguments)` for every shard."""
         outputs = tasks.compute(_call, self.shards, self._next_call(), function, arguments)
-        return [own[0] for own in outputs if own]
+        return [output[0] for output in outputs if output]
 
     def map(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
-        return [own for found in self.on_shards(_map, function, arguments) for own in found]
+        return [result for found in self.on_shards(_map, function, arguments) for result in found]
 
     def sum(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return add_up(self.on_shards(_sum, function, arguments))
 
     def on_sample(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        return max(self.on_shards(_sample, function, arguments), key=lambda own: own[0])[1]
+        return max(self.on_shards(_sample, function, arguments), key=lambda sample: sample[0])[1]
 
     def collect_rows(self, function: Callable[..., Array], *arguments: Any) -> Array:
         return np.zeros(0)
@@ -146,10 +146,12 @@ def _modes(shard: Shard, function: Callable[..., Any], arguments: Any) -> dict[s
     problem = shard.problem
     etas, modes, covariances, solvers = zip(*problem.map(function, *arguments), strict=True)
     modes, covariances = problem.join_levels(modes), problem.join_levels(covariances)
-    deviations = [np.sqrt(np.maximum(np.einsum("laa->la", own), 0.0)) for own in covariances]
+    deviations = [
+        np.sqrt(np.maximum(np.einsum("laa->la", covariance), 0.0)) for covariance in covariances
+    ]
     frames = {}
     for name, (terms, labels, keys) in shard.factors.items():
-        values = [np.hstack([own[t] for t in terms]) for own in (modes, deviations)]
+        values = [np.hstack([by_term[t] for t in terms]) for by_term in (modes, deviations)]
         frames[name] = effect_frame(labels, keys, *values)
     alpha = arguments[0].alpha
     deviance = sum(part_deviance(part, eta, alpha) for part, eta in zip(problem.parts, etas))
@@ -164,7 +166,7 @@ def effect_frame(labels: pd.Index, keys: Array, modes: Array, deviations: Array)
     """The levels of one factor in one partition."""
     columns = {KEY: keys}
     for kind, values in (("mode", modes), ("deviation", deviations)):
-        columns.update({f"{kind} {j}": own for j, own in enumerate(values.T)})
+        columns.update({f"{kind} {j}": column for j, column in enumerate(values.T)})
     return label_frame(labels).assign(**columns)
 
 

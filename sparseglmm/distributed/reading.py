@@ -38,7 +38,7 @@ class Reading:
     @property
     def predictors(self) -> list[Expression]:
         """The variables of fixed terms, random slopes and side formulas."""
-        side = [parse_side_formula(*own) for own in self.request.side_formulas.items()]
+        side = [parse_side_formula(*item) for item in self.request.side_formulas.items()]
         return variables_of(self.parsed.fixed, *(bar.terms for bar in self.parsed.bars), *side)
 
     @property
@@ -52,7 +52,7 @@ class Reading:
     @property
     def expressions(self) -> list[Expression]:
         """All that is evaluated."""
-        grouping = variables_of(own.variables for own in self.groupings)
+        grouping = variables_of(group.variables for group in self.groupings)
         return [*self.parsed.response, *self.predictors, *self.parsed.offsets, *grouping]
 
     def columns(self, meta: pd.DataFrame) -> list[str]:

@@ -33,7 +33,7 @@ def regroup(
 ) -> Placement:
     """Shuffle by the outermost of the groupings, in which the others and the model's must nest."""
     coding, meta = remote.blueprint.coding, remote.data._meta
-    named = [name for own in groupings for name in own.columns(meta)]
+    named = [name for grouping in groupings for name in grouping.columns(meta)]
     data = select(remote.data, [*coding.reading.columns(meta), *named, *extra])
     census = take_census(data.to_delayed(), coding.reading, groupings)
     candidates = clusters.outermost_candidates(census.sketches)
@@ -43,7 +43,7 @@ def regroup(
 
 def factor_of(design: Design, grouping: Grouping) -> Factor:
     """The groups of a partition's complete rows."""
-    columns = [design.column(own.label, "groups") for own in grouping.variables]
+    columns = [design.column(variable.label, "groups") for variable in grouping.variables]
     return code_factor(grouping.name, columns)
 
 

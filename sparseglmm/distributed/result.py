@@ -162,12 +162,14 @@ class DistributedFit(FitResult):
     @property
     def _sets(self) -> Grouping | None:
         sources = self._design.spec.strata
-        return Grouping("strata", tuple(own.expression for own in sources)) if sources else None
+        return (
+            Grouping("strata", tuple(source.expression for source in sources)) if sources else None
+        )
 
     def _columns(self, data: Any, offset: Any, top: Grouping) -> list[str]:
         """The columns that predictions read."""
         spec, meta = self._design.spec, getattr(data, "_meta", data)
-        needed = [name for own in top.variables for name in _read_by(own, spec)]
+        needed = [name for variable in top.variables for name in _read_by(variable, spec)]
         if absent := [name for name in needed if name not in meta.columns]:
             raise DataError(f"These predictions need the column '{absent[0]}' in the data.")
         names: list[Any] = [
@@ -183,8 +185,8 @@ class DistributedFit(FitResult):
 
 
 def _read_by(variable: Any, spec: Any) -> tuple[str, ...]:
-    sources = [*spec.strata, *(own for term in spec.random for own in term.group.sources)]
-    return next(own.columns for own in sources if own.expression == variable)
+    sources = [*spec.strata, *(source for term in spec.random for source in term.group.sources)]
+    return next(source.columns for source in sources if source.expression == variable)
 
 
 def _predict(fit: FitResult, data: pd.DataFrame, **options: Any) -> Any:

@@ -27,13 +27,17 @@ from sparseglmm.results.robust import RobustFit, model_based
 def robust_se(fit: DistributedFit, groups: Any, kind: str) -> RobustFit:
     """Shuffle by each factor and each combination in turn, and add up the clusters' scores."""
     groupings = read_groupings(groups, fit._design.remote)
-    check_groups([counted_factor(own.name, 2) for own in groupings])
+    check_groups([counted_factor(grouping.name, 2) for grouping in groupings])
     robust.check_kind(fit, len(groupings), kind)
     arguments = fit._settings, model_based(fit._estimate)
     meat, factors = np.zeros((fit.n_parameters,) * 2), []
     for subset in robust.factor_subsets(groupings):
-        variables = dict.fromkeys(variable for own in subset for variable in own.variables)
-        problem = _problem(fit, Grouping(":".join(own.name for own in subset), tuple(variables)))
+        variables = dict.fromkeys(
+            variable for grouping in subset for variable in grouping.variables
+        )
+        problem = _problem(
+            fit, Grouping(":".join(grouping.name for grouping in subset), tuple(variables))
+        )
         count, total, squares = add_up(problem.on_shards(_score_sums, *arguments))
         if len(subset) == 1:
             factors += check_groups([counted_factor(subset[0].name, count)])

@@ -50,7 +50,7 @@ class Sample(NamedTuple):
     def whole(self, frame: pd.DataFrame) -> tuple[Table, Factor, Factor]:
         """The rows of known stratum and PSU, with those."""
         variables = () if self.top is None else self.top.variables
-        default = tuple(Source(own, own.columns(frame), {}) for own in variables)
+        default = tuple(Source(variable, variable.columns(frame), {}) for variable in variables)
         return survey_units.whole_sample(self.survey, frame, default)
 
     def units(self, coded: Coded, whole: tuple[Table, Factor, Factor]) -> Units:
@@ -106,7 +106,7 @@ def plan_sample(placement: Placement, blueprint: Blueprint, order: Sequence[str]
     assert survey is not None
     sample = Sample(survey, placement.top, order)
     tables, found = zip(*tasks.compute(_count, placement.partitions, sample, blueprint))
-    table = pd.concat([own for own in tables if own is not None])
+    table = pd.concat([piece for piece in tables if piece is not None])
     strata = code_factor("strata", [table["_stratum"]])
     n_sampled, n_present = (
         np.bincount(strata.codes, table[name]).astype(int) for name in ("_sampled", "_present")
@@ -118,11 +118,16 @@ def plan_sample(placement: Placement, blueprint: Blueprint, order: Sequence[str]
         survey, labels, n_sampled, fractions, n_present[used], int(n_present.sum())
     )
 
-    weights = [own for own in found if own is not None]
-    is_flat = all(own.flat_within for own in weights)
-    ranges = [own.outermost_range for own in weights], [own.overall_range for own in weights]
+    weights = [summary for summary in found if summary is not None]
+    is_flat = all(summary.flat_within for summary in weights)
+    ranges = (
+        [summary.outermost_range for summary in weights],
+        [summary.overall_range for summary in weights],
+    )
     warn_if_unweighted(weights[0].flat_within if is_flat else None, *map(np.concatenate, ranges))
-    mean = sum(own.outermost_sum for own in weights) / sum(own.outermost_count for own in weights)
+    mean = sum(summary.outermost_sum for summary in weights) / sum(
+        summary.outermost_count for summary in weights
+    )
     design = Strata(n_sampled, fractions, survey.lonely)
     return Plan(sample, labels, design, mean, df, description, weights[0].notes)
 
@@ -132,7 +137,7 @@ def _count(
 ) -> tuple[pd.DataFrame | None, _Weights | None]:
     """One row for each stratum and value of the fpc column, and a summary of the weights."""
     frame, survey = as_frame(frame), sample.survey
-    named = [own for own in (survey.strata, survey.psu) if isinstance(own, str)]
+    named = [column for column in (survey.strata, survey.psu) if isinstance(column, str)]
     named += [] if sample.top is None else sample.top.columns(frame)
     if not len(Table.without_missing(frame, [frame[name] for name in named])):
         return None, None
@@ -165,9 +170,11 @@ def linearised_covariance(
     """The design-based covariance of all parameters."""
     size, factors = len(estimate.x), plan.strata.factors
     sums, squares = np.zeros((len(factors), size)), np.zeros((size, size))
-    for strata, own_sums, own_squares in problem.on_shards(_scores, settings, estimate, factors):
-        sums[strata] += own_sums
-        squares += own_squares
+    for strata, shard_sums, shard_squares in problem.on_shards(
+        _scores, settings, estimate, factors
+    ):
+        sums[strata] += shard_sums
+        squares += shard_squares
     bread = sandwich.bread(problem, settings, estimate)
     return bread @ plan.strata.covariance(sums, squares) @ bread
 

@@ -66,5 +66,7 @@ def worker_memory() -> float:
         except ValueError:
             pass
         else:
-            limits = [own["memory_limit"] for own in client.scheduler_info()["workers"].values()]
+            limits = [
+                worker["memory_limit"] for worker in client.scheduler_info()["workers"].values()
+            ]
     return min(filter(None, limits), default=total_memory())

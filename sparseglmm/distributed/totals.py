@@ -38,21 +38,23 @@ class Totals(NamedTuple):
 
 def add_up_partitions(partitions: Sequence[Delayed], coding: Coding) -> Totals:
     """The totals of partitions that share no level of any factor."""
-    found = [own for own in tasks.compute(_totals, partitions, coding) if own is not None]
-    spreads = [own.spread for own in found if own.spread is not None]
+    found = [
+        partial for partial in tasks.compute(_totals, partitions, coding) if partial is not None
+    ]
+    spreads = [partial.spread for partial in found if partial.spread is not None]
     return Totals(
-        n_rows=sum(own.n_rows for own in found),
-        total_weight=sum(own.total_weight for own in found),
+        n_rows=sum(partial.n_rows for partial in found),
+        total_weight=sum(partial.total_weight for partial in found),
         spread=Spread.merged(spreads) if spreads else None,
-        level_counts=np.sum([own.level_counts for own in found], axis=0),
-        moments=[np.sum(term, axis=0) for term in zip(*(own.moments for own in found))],
-        varying=[np.any(term, axis=0) for term in zip(*(own.varying for own in found))],
+        level_counts=np.sum([partial.level_counts for partial in found], axis=0),
+        moments=[np.sum(term, axis=0) for term in zip(*(partial.moments for partial in found))],
+        varying=[np.any(term, axis=0) for term in zip(*(partial.varying for partial in found))],
         nesting={
-            name: [b for b in outer if all(b in own.nesting[name] for own in found)]
+            name: [b for b in outer if all(b in partial.nesting[name] for partial in found)]
             for name, outer in found[0].nesting.items()
         },
-        n_sets=sum(own.n_sets for own in found),
-        n_uninformative_sets=sum(own.n_uninformative_sets for own in found),
+        n_sets=sum(partial.n_sets for partial in found),
+        n_uninformative_sets=sum(partial.n_uninformative_sets for partial in found),
     )
 
 

@@ -26,7 +26,7 @@ def learn_transforms(partitions: Sequence[Delayed], reading: Reading, meta: Any)
     """Give each transform its state. Knots are exact quantiles, so its column is put together."""
     states = {}
     for expression in dict.fromkeys(reading.expressions):
-        is_grouping = any(expression in own.variables for own in reading.groupings)
+        is_grouping = any(expression in grouping.variables for grouping in reading.groupings)
         learns = expression.learns(meta)
         if expression.reads_other_rows(meta) or (learns and is_grouping):
             raise _across_rows(expression)
@@ -77,13 +77,13 @@ def _learn(pieces: list[pd.DataFrame], expression: Expression) -> State:
         trial.clear()
 
     def stop_if_complete() -> None:
-        if all(own.keys() <= state[call].keys() for call, own in trial.items()):
+        if all(learned.keys() <= state[call].keys() for call, learned in trial.items()):
             raise _Learnt
 
     state.update({call: _Watched(stop_if_complete) for call in trial})
     with suppress(_Learnt):
         expression.evaluate(Table(frame), state)
-    return {call: dict(own) for call, own in state.items()}
+    return {call: dict(learned) for call, learned in state.items()}
 
 
 def _across_rows(expression: Expression) -> FormulaError:
@@ -100,9 +100,9 @@ def check_row_by_row(reading: Reading, witnesses: pd.DataFrame) -> None:
             continue
         whole = _values(expression, reading, witnesses)
         for rows in (slice(0, None, 2), slice(1, None, 2)):
-            own, expected = _values(expression, reading, witnesses.iloc[rows]), whole[rows]
-            is_numeric = own.dtype.kind == expected.dtype.kind == "f"
-            if not (np.allclose if is_numeric else np.array_equal)(own, expected):
+            actual, expected = _values(expression, reading, witnesses.iloc[rows]), whole[rows]
+            is_numeric = actual.dtype.kind == expected.dtype.kind == "f"
+            if not (np.allclose if is_numeric else np.array_equal)(actual, expected):
                 raise _across_rows(expression)
 
 
@@ -111,5 +111,7 @@ def _values(expression: Expression, reading: Reading, frame: pd.DataFrame) -> Ar
     table.states = reading.states
     value = expression.evaluate(table, {})
     if isinstance(value, dict):
-        return np.column_stack([own for key, own in value.items() if not str(key).startswith("__")])
+        return np.column_stack(
+            [column for key, column in value.items() if not str(key).startswith("__")]
+        )
     return np.asarray(value.labels if isinstance(value, Categorical) else value)

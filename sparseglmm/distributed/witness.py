@@ -43,11 +43,16 @@ def take_census(
     partitions: Sequence[Delayed], reading: Reading, groupings: Sequence[Grouping]
 ) -> Census:
     """Find the witness rows, and the sizes of the data and of these factors."""
-    found = [own for own in tasks.compute(_census, partitions, reading, groupings) if own.n_rows]
-    n_rows, n_complete = sum(own.n_rows for own in found), sum(own.n_complete for own in found)
+    found = [
+        census for census in tasks.compute(_census, partitions, reading, groupings) if census.n_rows
+    ]
+    n_rows, n_complete = (
+        sum(census.n_rows for census in found),
+        sum(census.n_complete for census in found),
+    )
     if not n_rows:
         raise DataError("The data have no rows.")
-    missing: Any = sum(own.missing for own in found)
+    missing: Any = sum(census.missing for census in found)
     if not n_complete:
         counts = [f"'{name}' in {count:,}" for name, count in missing.items() if count]
         reasons = [f"values are missing for {', '.join(counts)}"] * bool(counts)
@@ -56,8 +61,8 @@ def take_census(
         )
         raise DataError(f"No row is complete. Of {n_rows:,} rows, {', and '.join(reasons)}.")
     # Partitions without complete rows still have their say in the types of the columns.
-    witnesses = _census(concat([own.witnesses for own in found]), reading, ()).witnesses
-    sketches = {key: Sketch.merged([own.sketches[key] for own in found]) for key in groupings}
+    witnesses = _census(concat([census.witnesses for census in found]), reading, ()).witnesses
+    sketches = {key: Sketch.merged([census.sketches[key] for census in found]) for key in groupings}
     return Census(witnesses, n_rows, n_complete, sketches, missing)
 
 
@@ -106,7 +111,7 @@ def _response_rows(table: Table, arguments: dict[str, pd.Series], reading: Readi
     """Rows with each category or the extremes, among all rows and among those that count."""
     parsed, chosen = reading.parsed, []
     is_categorical = reading.request.family.response_kind in ("ordered", "nominal")
-    columns = [(own.label, own.series(table, {})) for own in parsed.response]
+    columns = [(expression.label, expression.series(table, {})) for expression in parsed.response]
     columns += [(key, arguments[key]) for key in ("trials", "freq_weights") if key in arguments]
     subsets = [np.arange(len(table))]
     if (weights := arguments.get("freq_weights")) is not None and weights.dtype.kind in "biuf":
@@ -114,11 +119,11 @@ def _response_rows(table: Table, arguments: dict[str, pd.Series], reading: Readi
     for position, (name, column) in enumerate(columns):
         is_label = is_categorical and parsed.response_form == "single" and not position
         for rows in subsets:
-            own = column if len(rows) == len(column) else column.iloc[rows]
-            if is_label or own.dtype.kind not in "biuf":
-                chosen.append(rows[_one_per_level(name, own)])
+            candidates = column if len(rows) == len(column) else column.iloc[rows]
+            if is_label or candidates.dtype.kind not in "biuf":
+                chosen.append(rows[_one_per_level(name, candidates)])
             else:
-                values = own.to_numpy(np.float64)
+                values = candidates.to_numpy(np.float64)
                 fractions = np.abs(values - np.rint(values))
                 chosen.append(rows[[values.argmin(), values.argmax(), fractions.argmax()]])
     return chosen

@@ -125,18 +125,18 @@ def _hazards(
             tied += risk[i]
             n_tied += counts[i]
         n_steps = int(n_tied + 0.5) if is_efron else int(n_tied > 0)
-        logs = jump = own = c0 = c1 = c2 = 0.0
+        logs = jump = tied_jump = c0 = c1 = c2 = 0.0
         for step in range(n_steps):
             share, events = 1.0 - step / n_steps, n_tied / n_steps
             reciprocal = 1.0 / (before + share * tied)
             logs -= math.log(reciprocal) / n_steps
             jump += events * reciprocal
-            own += events * reciprocal * share
+            tied_jump += events * reciprocal * share
             square = events * reciprocal * reciprocal
             c0, c1, c2 = c0 + square, c1 + square * share, c2 + square * share * share
         squares[k, 0], squares[k, 1], squares[k, 2] = c0, c1, c2
         for i in range(start, stop):
-            baseline[i], exposure[i] = jump, jump if i < first else own
+            baseline[i], exposure[i] = jump, jump if i < first else tied_jump
             log_denominators[i] = 0.0 if i < first else logs
         before += tied
 
@@ -200,18 +200,18 @@ def _half_products(
         if size == 0:
             continue
         for i in range(start, stop):
-            own = before if i < first else tied
+            running = before if i < first else tied
             with_before, with_tied = squares[k, int(i >= first)], squares[k, 2]
             # Half of the row is added first, so that it meets itself half a time.
             for slot in range(len(columns)):
-                own[columns[slot, i]] += 0.5 * weighted[slot, i]
+                running[columns[slot, i]] += 0.5 * weighted[slot, i]
             for slot in range(len(columns)):
                 target = out[offset + columns[slot, i] * size :]
                 a, b = weighted[slot, i] * with_before, weighted[slot, i] * with_tied
                 for j in range(size):
                     target[j] += a * before[j] + b * tied[j]
             for slot in range(len(columns)):
-                own[columns[slot, i]] += 0.5 * weighted[slot, i]
+                running[columns[slot, i]] += 0.5 * weighted[slot, i]
         for i in range(first, stop):
             for slot in range(len(columns)):
                 before[columns[slot, i]] += weighted[slot, i]

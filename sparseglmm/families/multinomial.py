@@ -132,18 +132,18 @@ def _softmax(
     for i in range(n_rows):
         total[i] = exp(-shift[i])
     for k in range(len(eta)):
-        logits, own = eta[k], p[k]
+        logits, p_k = eta[k], p[k]
         for i in range(n_rows):
-            own[i] = exp(logits[i] - shift[i])
-            total[i] += own[i]
+            p_k[i] = exp(logits[i] - shift[i])
+            total[i] += p_k[i]
     for i in range(n_rows):
         loglik[i] -= trials[i] * (shift[i] + log(total[i]))
         total[i] = 1.0 / total[i]
     for k in range(len(eta)):
-        own, counts = p[k], score[k]
+        p_k, counts = p[k], score[k]
         for i in range(n_rows):
-            own[i] *= total[i]
-            counts[i] -= trials[i] * own[i]
+            p_k[i] *= total[i]
+            counts[i] -= trials[i] * p_k[i]
 
 
 @kernel
@@ -154,13 +154,13 @@ def _covariance(p: Array, trials: Array, vectors: Array, mean: Array, out: Array
         for j in range(len(vectors)):
             mean[:] = 0.0
             for k in range(len(p)):
-                own, vector = p[k, rows], vectors[j, k, rows]
+                p_k, vector = p[k, rows], vectors[j, k, rows]
                 for i in range(len(m)):
-                    mean[i] += own[i] * vector[i]
+                    mean[i] += p_k[i] * vector[i]
             for k in range(len(p)):
-                own, vector, target = p[k, rows], vectors[j, k, rows], out[j, k, rows]
+                p_k, vector, target = p[k, rows], vectors[j, k, rows], out[j, k, rows]
                 for i in range(len(m)):
-                    target[i] = m[i] * own[i] * (vector[i] - mean[i])
+                    target[i] = m[i] * p_k[i] * (vector[i] - mean[i])
 
 
 @kernel
@@ -180,14 +180,14 @@ def _third_cumulant(
         for j in range(len(left)):
             mean_a[:] = mean_b[:] = mean_ab[:] = 0.0
             for k in range(len(p)):
-                own, a, b = p[k, rows], left[j, k, rows], right[j, k, rows]
+                p_k, a, b = p[k, rows], left[j, k, rows], right[j, k, rows]
                 for i in range(len(m)):
-                    mean_a[i] += own[i] * a[i]
-                    mean_b[i] += own[i] * b[i]
-                    mean_ab[i] += own[i] * a[i] * b[i]
+                    mean_a[i] += p_k[i] * a[i]
+                    mean_b[i] += p_k[i] * b[i]
+                    mean_ab[i] += p_k[i] * a[i] * b[i]
             for k in range(len(p)):
-                own, a, b, target = p[k, rows], left[j, k, rows], right[j, k, rows], out[k, rows]
+                p_k, a, b, target = p[k, rows], left[j, k, rows], right[j, k, rows], out[k, rows]
                 for i in range(len(m)):
                     covariance = mean_ab[i] - mean_a[i] * mean_b[i]
                     product = (a[i] - mean_a[i]) * (b[i] - mean_b[i])
-                    target[i] += m[i] * own[i] * (product - covariance)
+                    target[i] += m[i] * p_k[i] * (product - covariance)

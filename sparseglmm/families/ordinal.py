@@ -57,7 +57,9 @@ class Ordinal(Family):
         if expansion is None:
             np.subtract(1.5 * np.square(edges[1], out=edges[2]), 0.5, out=edges[2])
         else:
-            _through_link(*edges.reshape(3, -1), *(own.ravel() for own in expansion[1:]))
+            _through_link(
+                *edges.reshape(3, -1), *(derivative.ravel() for derivative in expansion[1:])
+            )
         _in_eta(edges, *table[1:])
         if not (thresholds[1:] > thresholds[:-1]).all():
             table[0] = -np.inf
@@ -105,7 +107,7 @@ class _Derivatives(RowDerivatives):
     def auxiliary(self) -> AuxiliaryDerivatives:
         out = np.zeros((5, self._n_thresholds, len(self._y)))
         _in_thresholds(self._y, self._edges, out)
-        information = {(j, j): own for j, own in enumerate(out[3])}
+        information = {(j, j): diagonal for j, diagonal in enumerate(out[3])}
         information.update({(j, j - 1): out[4, j] for j in range(1, self._n_thresholds)})
         return AuxiliaryDerivatives(out[0], out[1], out[2], information)
 

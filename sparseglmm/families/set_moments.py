@@ -186,7 +186,7 @@ def _recurse(
         # The table's rows are reused, from the last down, for the totals after each row.
         before[size] = 0.0
         before[size, 0, 0] = 1.0
-        own = -math.log(total[0])
+        set_loglik = -math.log(total[0])
         for j in range(size - 1, -1, -1):
             i, after = first + j, before[j + 1]
             a, b = sign * left[i], sign * right[i]
@@ -201,7 +201,7 @@ def _recurse(
             if width == 1:
                 out[i] = p if sign > 0 else 1.0 - p
                 signed = odds[i] * sign * (2.0 * left[i] - 1.0)
-                own += min(signed, 0.0) - math.log1p(math.exp(-abs(signed)))
+                set_loglik += min(signed, 0.0) - math.log1p(math.exp(-abs(signed)))
             else:
                 by_left = scale * (joint[1] + a * joint[0]) - p * total[1] / total[0]
                 if width == 2:
@@ -213,7 +213,7 @@ def _recurse(
                     out[i] += sign * both
             _add_row(after, before[j], odds[i], a, b)
         if width == 1:
-            loglik[first] = own
+            loglik[first] = set_loglik
 
 
 @kernel

@@ -37,11 +37,11 @@ class ZeroInflated(ExtendedFamily):
     def natural_derivatives(self, obs: Observations, psi: Array, auxiliary: Predictors) -> Array:
         table = self.nominal.natural_derivatives(obs, psi, auxiliary[:-1])
         logit, zeros = np.maximum(auxiliary[-1], VANISHED), np.flatnonzero(obs.y == 0)
-        own = logit if len(logit) == 1 else logit[zeros]
+        zero_logit = logit if len(logit) == 1 else logit[zeros]
         loglik, t, b, db = table.take(zeros, axis=1)
-        drawn, extra = _posterior(loglik - own)
+        drawn, extra = _posterior(loglik - zero_logit)
         spread = drawn * extra * t
-        table[0, zeros] = np.maximum(loglik, own) - np.log(np.maximum(drawn, extra))
+        table[0, zeros] = np.maximum(loglik, zero_logit) - np.log(np.maximum(drawn, extra))
         table[1, zeros] = drawn * t
         table[2, zeros] = drawn * b - spread * t
         table[3, zeros] = drawn * db + 3 * spread * b - (extra - drawn) * spread * t * t

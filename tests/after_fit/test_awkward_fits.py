@@ -49,8 +49,8 @@ def test_bootstrap_draws_reach_the_edges_of_their_ranges():
     fit = sg.fit(data={"y": y, "g": g}, **options)
     draws = fit.bootstrap(draws=30, seed=1)
     fresh = [sg.fit(data={"y": y, "g": g}, **options) for _, y in fit.simulate(30, seed=1).items()]
-    no_zeros = [own.submodels["zero_inflation"].params.item() == -np.inf for own in fresh]
-    singular = [own.singular for own in fresh]
+    no_zeros = [refit.submodels["zero_inflation"].params.item() == -np.inf for refit in fresh]
+    singular = [refit.singular for refit in fresh]
     assert any(no_zeros)
     assert any(singular)
     assert list(draws["zero_inflation: Intercept"] == -np.inf) == no_zeros

@@ -91,7 +91,7 @@ def test_an_answer_or_a_reason(mixed_data, kind):
             except SparseGLMMError:
                 continue
         answered.append(name)
-        assert all(issubclass(own.category, SparseGLMMWarning) for own in caught), name
+        assert all(issubclass(warning.category, SparseGLMMWarning) for warning in caught), name
         if isinstance(value, float | pd.Series | pd.DataFrame) and not caught:
             assert not np.any(pd.isna(value)), name
     assert len(answered) >= 7
@@ -105,6 +105,6 @@ def test_shared_arguments_agree():
         assert next(iter(inspect.signature(function).parameters)) in ("result", "results")
     methods = inspect.getmembers(sg.FitResult, inspect.isfunction)
     defaults = {"alpha": 0.05, "seed": None, "threads": None, "progress": None}
-    for function in [*functions, *(own for name, own in methods if name[0] != "_")]:
+    for function in [*functions, *(method for name, method in methods if name[0] != "_")]:
         for name, parameter in inspect.signature(function).parameters.items():
             assert parameter.default == defaults.get(name, parameter.default), (function, name)

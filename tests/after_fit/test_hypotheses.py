@@ -58,7 +58,9 @@ def test_sleepstudy_anova_matches_lme4_and_the_mixture_is_smaller(sleepstudy, fr
     ],
 )
 def test_the_reference_distribution_follows_the_nesting(mixed_data, small, large, kind):
-    result = sg.anova(*(sg.fit(f"count ~ {own}", mixed_data, "poisson") for own in (small, large)))
+    result = sg.anova(
+        *(sg.fit(f"count ~ {terms}", mixed_data, "poisson") for terms in (small, large))
+    )
     if kind == "plain":
         assert result.pvalue == pytest.approx(stats.chi2.sf(result.statistic, result.df))
         assert not result.notes

@@ -100,7 +100,9 @@ def test_at_within_and_adjustment(absences, mixed_data):
     means = absences.marginal_means(["Eth", "Age"], at={"Sex": "F"})
     new = {"Eth": ["N"], "Age": ["F2"], "Sex": ["F"]}
     assert means.params["Eth[N]:Age[F2]"] == pytest.approx(absences.predict(new)[0])
-    plain, adjusted = (means.pairwise(within="Eth", adjust=own) for own in ("none", "bonferroni"))
+    plain, adjusted = (
+        means.pairwise(within="Eth", adjust=adjust) for adjust in ("none", "bonferroni")
+    )
     assert_allclose(adjusted.pvalues, np.minimum(6 * plain.pvalues, 1))
     assert_allclose(adjusted.conf_int(), plain.conf_int(0.05 / 6))
     test = means.wald_test("Eth[A]:Age[F0] = Eth[A]:Age[F1]")

@@ -210,5 +210,5 @@ def test_nominal_effects_against_clm():
     np.testing.assert_allclose(nominal.bse, [1.161801, 0.590641, 0.648837, 0.896511], atol=1e-5)
     assert nominal.params.index[0] == "1|2:contact[T.yes]"
     pd.testing.assert_frame_equal(fit.predict(wine), fit.fittedvalues)
-    own = fit.fittedvalues.to_numpy()[np.arange(72), wine["rating"] - 1]
-    np.testing.assert_allclose(np.log(own).sum(), fit.llf)
+    probabilities = fit.fittedvalues.to_numpy()[np.arange(72), wine["rating"] - 1]
+    np.testing.assert_allclose(np.log(probabilities).sum(), fit.llf)

@@ -21,8 +21,14 @@ def dense_case(family):
     if family == "multinomial":
         moments = multinomial_moments(pd.get_dummies(DATA["choice"]).to_numpy(float))
         logits = np.eye(2)[:, :, None]
-        fixed = np.hstack([np.kron(X, own) for own in logits])
-        return "choice ~ x + (1 || g)", DATA, moments, fixed, [np.kron(BY_G, own) for own in logits]
+        fixed = np.hstack([np.kron(X, logit) for logit in logits])
+        return (
+            "choice ~ x + (1 || g)",
+            DATA,
+            moments,
+            fixed,
+            [np.kron(BY_G, logit) for logit in logits],
+        )
     moments = matched_moments(SETS["case"].to_numpy(float), SETS["set"].to_numpy())
     Zs = [indicators(SETS["centre"], SETS["x"]), indicators(SETS["item"])]
     return (

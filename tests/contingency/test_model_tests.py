@@ -48,7 +48,9 @@ def test_adjusted_profile_statistic_matches_dense_algebra(people):
     cells = pd.crosstab(people.k, [people.a, people.b]).to_numpy().ravel()
     k, a, b = np.indices((30, 3, 4)).reshape(3, -1)
     blocks = {"k": np.eye(30)[k], "k:a": np.eye(90)[3 * k + a], "k:b": np.eye(120)[4 * k + b]}
-    Z = np.hstack([own * result.model.cov_re[key].iloc[0, 0] ** 0.5 for key, own in blocks.items()])
+    Z = np.hstack(
+        [block * result.model.cov_re[key].iloc[0, 0] ** 0.5 for key, block in blocks.items()]
+    )
 
     def adjusted_profile(X):
         design, penalty = np.hstack([X, Z]), np.r_[np.zeros(X.shape[1]), np.ones(240)]
@@ -132,7 +134,7 @@ def test_nested_levels_each_get_effects(people):
     assert result.statistic == pytest.approx(2 * (fits[0].llf - fits[1].llf), abs=1e-5)
     assert "psu (30) within stratum (6)" in result.summary()
     by_labels = [["stratum", "psu"], ["k", "stratum"]]
-    first, second = (clustered(people, "loglinear", cluster=own) for own in by_labels)
+    first, second = (clustered(people, "loglinear", cluster=cluster) for cluster in by_labels)
     assert len(first.model.cov_re) == 5
     assert first.statistic == pytest.approx(second.statistic, abs=1e-5)
 

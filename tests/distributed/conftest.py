@@ -29,7 +29,7 @@ def people():
             "region": region,
             "hh": hh,
             "house": hh % 10,
-            "psu": [f"p{own}" for own in psu],
+            "psu": [f"p{number}" for number in psu],
             "stratum": psu // 6,
             "unit": psu % 6 // 2,
             "y": (rng.logistic(size=n) < eta).astype(int),
@@ -82,9 +82,9 @@ def client():
             dashboard_address="127.0.0.1:0",
             memory_limit="1500MB",
         ) as cluster,
-        distributed.Client(cluster) as own,
+        distributed.Client(cluster) as connected,
     ):
-        yield own
+        yield connected
 
 
 @pytest.fixture(scope="session")
@@ -95,9 +95,9 @@ def assert_same():
         close = {"rtol": 0, "atol": tolerance}
         pd.testing.assert_frame_equal(ours.tidy().iloc[:, :2], theirs.tidy().iloc[:, :2], **close)
         pd.testing.assert_frame_equal(ours.variance_components, theirs.variance_components, **close)
-        for name, own in theirs.submodels.items():
+        for name, submodel in theirs.submodels.items():
             table = ours.submodels[name].tidy().iloc[:, :2]
-            pd.testing.assert_frame_equal(table, own.tidy().iloc[:, :2], **close)
+            pd.testing.assert_frame_equal(table, submodel.tidy().iloc[:, :2], **close)
         assert ours.llf == pytest.approx(theirs.llf, rel=1e-9)
         assert ours.deviance == pytest.approx(theirs.deviance, rel=1e-6)
         assert (ours.nobs, ours.n_dropped) == (theirs.nobs, theirs.n_dropped)

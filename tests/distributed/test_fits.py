@@ -181,7 +181,7 @@ def test_partitions_may_differ_in_types_and_categories(people, assert_same):
     meta = dd.utils.clear_known_categories(pieces[0][:0])
     data = dd.from_delayed(list(map(dask.delayed, pieces)), meta=meta, verify_meta=False)
     formula = "answer ~ x + region + (1 | hh)"
-    ours, theirs = (sg.fit(formula, own, "binomial") for own in (data, data.compute()))
+    ours, theirs = (sg.fit(formula, source, "binomial") for source in (data, data.compute()))
     assert_same(ours, theirs)
     np.testing.assert_allclose(ours.fittedvalues.compute(), theirs.fittedvalues, atol=1e-5)
 

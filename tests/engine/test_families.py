@@ -33,7 +33,7 @@ def rows_of(derivatives):
 def check_row_derivatives(family, obs, eta, auxiliary, step=1e-6):
     def difference(move_eta, moves):
         def at(sign):
-            shifted = [own + sign * move for own, move in zip(auxiliary, moves)]
+            shifted = [value + sign * move for value, move in zip(auxiliary, moves)]
             return family.derivatives(obs, eta + sign * move_eta, shifted)
 
         return at(step), at(-step)
@@ -106,8 +106,8 @@ def test_ordinal(link, varying):
     cumulative = np.vstack([np.zeros(N), cdf(np.array(thresholds) - eta), np.ones(N)])
     probabilities = np.diff(cumulative, axis=0).T
     np.testing.assert_allclose(family.mean(eta, thresholds), probabilities, atol=1e-14)
-    own = probabilities[np.arange(N), obs.y.astype(int)]
-    np.testing.assert_allclose(family.derivatives(obs, eta, thresholds).loglik, np.log(own))
+    observed = probabilities[np.arange(N), obs.y.astype(int)]
+    np.testing.assert_allclose(family.derivatives(obs, eta, thresholds).loglik, np.log(observed))
     check_row_derivatives(family, obs, eta, thresholds)
 
 

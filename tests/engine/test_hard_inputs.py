@@ -366,14 +366,14 @@ def test_labels_are_shown_as_text():
 def test_results_are_immutable_and_can_be_pickled(family):
     fit = sg.fit(f"{RESPONSES[family]} ~ center(x) + f + (1 | g)", DATA, family)
     before = str(fit)
-    for own in (
+    for table in (
         fit.params,
         fit.cov_params(),
         fit.cov_re["g"],
         fit.random_effects["g"],
         fit.fittedvalues,
     ):
-        own.iloc[0] = 99.0
+        table.iloc[0] = 99.0
     with pytest.raises(AttributeError):
         fit.params = None
     copy = pickle.loads(pickle.dumps(fit))

@@ -144,7 +144,7 @@ def test_dummies_in_sparse_form_give_the_same_fit(response, family, monkeypatch)
     data = simulated.clustered(n_rows=1500).assign(level=np.arange(1500) % 20)
     data["z"] += 1e9
     formula, built, build = f"{response} ~ z + C(level) + x + (1 | g)", [], mostly_zero.MostlyZero
-    monkeypatch.setattr(mostly_zero, "MostlyZero", lambda *own: built.append(1) or build(*own))
+    monkeypatch.setattr(mostly_zero, "MostlyZero", lambda *args: built.append(1) or build(*args))
     fit = sg.fit(formula, data, family)
     monkeypatch.setattr(mostly_zero, "_FEWEST_COLUMNS", 99)
     expected = sg.fit(formula, data, family)

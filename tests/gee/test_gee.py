@@ -142,10 +142,12 @@ def test_equations_and_sandwiches_match_dense_formulas(structure, se, power):
     lags, R = np.abs(np.subtract.outer(range(5), range(5))), np.asarray(fit.correlation)
     R = R if R.ndim else R ** (lags if time else lags > 0)
     pieces = []
-    for _, own in d.assign(mu=fit.fittedvalues, one=1.0).groupby("g"):
-        mu = own.mu.to_numpy()
-        precision = np.linalg.inv(R[np.ix_(own.t, own.t)] * np.sqrt(np.outer(mu, mu)))
-        pieces.append((own[["one", "x", "arm"]].to_numpy() * mu[:, None], precision, own.y - mu))
+    for _, cluster in d.assign(mu=fit.fittedvalues, one=1.0).groupby("g"):
+        mu = cluster.mu.to_numpy()
+        precision = np.linalg.inv(R[np.ix_(cluster.t, cluster.t)] * np.sqrt(np.outer(mu, mu)))
+        pieces.append(
+            (cluster[["one", "x", "arm"]].to_numpy() * mu[:, None], precision, cluster.y - mu)
+        )
     bread = np.linalg.inv(sum(D.T @ P @ D for D, P, _ in pieces))
     assert np.abs(bread @ sum(D.T @ P @ e for D, P, e in pieces)).max() < 1e-6
     scores = [
@@ -199,7 +201,9 @@ def test_trials_equal_their_binary_rows_and_empty_rows_do_not_count():
     assert_allclose(fit.bse, sg.gee("y ~ treated", binary, "clinic", "binomial").bse, rtol=1e-6)
     padded = pd.concat([d, d.assign(cured=0, patients=0, clinic=d.clinic + 3)])
     options = {"trials": "patients", "correlation": "exchangeable"}
-    fits = [sg.gee("cured ~ treated", own, "clinic", "binomial", **options) for own in (d, padded)]
+    fits = [
+        sg.gee("cured ~ treated", frame, "clinic", "binomial", **options) for frame in (d, padded)
+    ]
     assert_allclose(fits[0].tidy(), fits[1].tidy(), rtol=1e-5)
     assert fits[1].n_groups == 8
 

@@ -23,8 +23,8 @@ def assert_exact(solver, values, dense, tolerance=1e-10):
     rhs[3] = 0.0
     assert solver.factor(values.copy())
     assert solver.logdet() == pytest.approx(np.linalg.slogdet(dense)[1], abs=tolerance)
-    for own in (rhs, rhs[0], rhs[3]):
-        np.testing.assert_allclose(solver.solve(own), own @ inverse, rtol=0, atol=tolerance)
+    for right in (rhs, rhs[0], rhs[3]):
+        np.testing.assert_allclose(solver.solve(right), right @ inverse, rtol=0, atol=tolerance)
     expected = inverse[pattern.indices, pattern.columns]
     np.testing.assert_allclose(solver.selected_inverse(), expected, rtol=0, atol=tolerance)
 
@@ -122,7 +122,7 @@ def test_openmp_settings_are_restored():
     runtimes = ThreadpoolController().select(user_api="openmp").lib_controllers
 
     def settings():
-        return [(own.dynlib.omp_get_dynamic(), own.num_threads) for own in runtimes]
+        return [(runtime.dynlib.omp_get_dynamic(), runtime.num_threads) for runtime in runtimes]
 
     before = settings()
     with serial_openmp():

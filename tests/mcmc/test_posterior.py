@@ -81,7 +81,7 @@ def test_related_and_crossed_effects_with_known_variances():
     prior[2:8, 2:8] = 0.5 * A
     covariance = np.linalg.inv(W.T @ W + np.linalg.inv(prior))
     mean = mean + covariance @ W.T @ (data["y"] - x**2 - W @ mean)
-    effects = [own[..., 0] for own in fit.effect_draws.values()]
+    effects = [term_draws[..., 0] for term_draws in fit.effect_draws.values()]
     draws = np.dstack([fit.draws["Intercept"], fit.draws["x"], *effects])
     for k, spread in enumerate(np.sqrt(np.diag(covariance))):
         check(draws[..., k], mean[k] + spread * np.array([-1, 1]), np.zeros(2))

@@ -43,7 +43,7 @@ def test_outputs_are_summaries_of_the_draws():
     first, second = draws["g: var(Intercept)"], draws["g: var(x)"]
     cross = draws["g: corr(Intercept, x)"] * np.sqrt(first * second)
     components = first, second, cross, draws["item: var(Intercept)"]
-    expected = [(own.mean(), own.std(ddof=1)) for own in components]
+    expected = [(component.mean(), component.std(ddof=1)) for component in components]
     assert_allclose(fit.variance_components[["estimate", "std_error"]], expected)
     limits = fit.conf_int(0.2, parameters="variances").loc["g: var(x)"]
     assert_allclose(limits, np.quantile(second, [0.1, 0.9]))

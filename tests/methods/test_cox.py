@@ -92,7 +92,7 @@ def test_risk_set_sums(ties):
     np.testing.assert_allclose(found.score, score, atol=1e-10)
     np.testing.assert_allclose(found.times(np.eye(90)), information, atol=1e-10)
     step = 1e-5 * data.x.to_numpy()
-    up, down = (Cox(ties=ties).evaluate(obs, eta + own) for own in (step, -step))
+    up, down = (Cox(ties=ties).evaluate(obs, eta + shift) for shift in (step, -step))
     assert (up.loglik - down.loglik).sum() == pytest.approx(2 * found.score @ step)
     np.testing.assert_allclose(down.score - up.score, 2 * found.times(step[None])[0], atol=1e-11)
 
@@ -189,7 +189,9 @@ def test_strata_split_over_parts_keep_their_risk_sets():
     copies = pd.concat(data.assign(s=data.s + 3 * k) for k in range(130)).sample(
         frac=1, random_state=0
     )
-    one, many = (sg.fit("Surv(time, event) ~ x + strata(s)", own, "cox") for own in (data, copies))
+    one, many = (
+        sg.fit("Surv(time, event) ~ x + strata(s)", frame, "cox") for frame in (data, copies)
+    )
     assert many.params["x"] == pytest.approx(one.params["x"])
     assert many.llf == pytest.approx(130 * one.llf)
 

@@ -102,7 +102,7 @@ def test_an_offset_moves_only_its_coefficient(method, structure):
 
 @pytest.mark.parametrize(
     ("method", "family"),
-    [*((own, "poisson") for own in ("pql", "mql", "gar", "hglm")), ("pql", "cox")],
+    [*((estimator, "poisson") for estimator in ("pql", "mql", "gar", "hglm")), ("pql", "cox")],
 )
 def test_krylov_fits_state_their_monte_carlo_error(method, family, monkeypatch):
     monkeypatch.setattr(krylov, "_PROBE_BUDGET", 0)
@@ -120,8 +120,8 @@ def test_auto_iterates_on_a_pedigree_that_is_too_costly_to_factor(monkeypatch):
     rng, size = np.random.default_rng(0), 600
     parents = (rng.random((size, 2)) * np.arange(size)[:, None]).astype(int)
     parents[:60], values = -1, np.zeros(size + 1)
-    for animal, own in enumerate(parents):
-        values[animal] = values[own].mean() + rng.normal(scale=0.7)
+    for animal, pair in enumerate(parents):
+        values[animal] = values[pair].mean() + rng.normal(scale=0.7)
     table = pd.DataFrame({"animal": range(size), "sire": parents[:, 0], "dam": parents[:, 1]})
     data = table.assign(y=values[:-1] + rng.normal(size=size))
     covariance = {"animal": sg.pedigree(table)}

@@ -65,7 +65,10 @@ def check_equations(model, residual, slopes, covariance, changes):
         precision = precision - precision @ slopes @ of_mean @ slopes.T @ precision
     products = [precision @ change for change in changes]
     information = 0.5 * np.array([[np.sum(a * b.T) for a in products] for b in products])
-    score = [0.5 * (pulled @ own @ pulled - np.trace(a)) for own, a in zip(changes, products)]
+    score = [
+        0.5 * (pulled @ derivative @ pulled - np.trace(a))
+        for derivative, a in zip(changes, products)
+    ]
     assert np.abs(score / np.sqrt(np.diag(information))).max() < 1e-5
     return of_mean, np.linalg.inv(information)
 
@@ -227,7 +230,7 @@ def test_mql_for_matched_sets():
 
     p, slope = mean(model.params["x"]), derivative(mean, model.params["x"]).reshape(-1, 1)
     change = slope @ slope.T * np.kron(np.eye(10), np.ones((18, 18)))
-    covariance = block_diag(*(np.diag(own) - np.outer(own, own) for own in p))
+    covariance = block_diag(*(np.diag(p_set) - np.outer(p_set, p_set) for p_set in p))
     covariance += model.cov_re["g"].iloc[0, 0] * change
     check_equations(model, (y[:, 1:] - p).ravel(), slope, covariance, [change])
 

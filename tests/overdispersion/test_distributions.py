@@ -57,7 +57,7 @@ def test_derivatives_match_finite_differences(family):
     obs = Observations(y, trials)
 
     def table(shift=0.0, j=None):
-        moved = [own + shift * (k == j) for k, own in enumerate(auxiliary)]
+        moved = [value + shift * (k == j) for k, value in enumerate(auxiliary)]
         d = family.derivatives(obs, eta + shift * (j is None), moved)
         return np.array([d.loglik, d.score, d.information, d.third, *d.auxiliary().score])
 
@@ -68,10 +68,10 @@ def test_derivatives_match_finite_differences(family):
     close(table()[1:4], by_eta[:3] * [[1], [-1], [1]])
     extra = family.derivatives(obs, eta, auxiliary).auxiliary()
     for j in range(len(auxiliary)):
-        by_own = (table(h, j) - table(-h, j)) / (2 * h)
-        close([extra.score[j], extra.cross[j], extra.slope[j]], by_own[:3])
+        by_parameter = (table(h, j) - table(-h, j)) / (2 * h)
+        close([extra.score[j], extra.cross[j], extra.slope[j]], by_parameter[:3])
         for k in range(j + 1):
-            close(extra.information[j, k], -by_own[4 + k])
+            close(extra.information[j, k], -by_parameter[4 + k])
 
 
 def test_probabilities_match_scipy():

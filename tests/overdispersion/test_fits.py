@@ -33,7 +33,9 @@ def test_submodels_match_glmmtmb(clustered, y, family, options, llf, main, sides
     fit = sg.fit(f"{y} ~ x + (1 | g)", clustered, family, **options)
     assert_allclose(fit.llf, llf, atol=1e-4)
     assert_allclose([*fit.params, *fit.bse, fit.cov_re["g"].iloc[0, 0]], main, atol=5e-5)
-    assert_allclose(pd.concat([own.params for own in fit.submodels.values()]), sides, atol=3e-4)
+    assert_allclose(
+        pd.concat([submodel.params for submodel in fit.submodels.values()]), sides, atol=3e-4
+    )
     assert_allclose(fit.predict(clustered), fit.fittedvalues)
 
 

@@ -134,7 +134,7 @@ def test_table_5_5(variance, link, printed):
 def test_table_5_7():
     def fits(function, family="binomial", **options):
         formulas = ("survived ~ 1", "survived ~ group")
-        return [function(own, RATS, family, trials="pups", **options) for own in formulas]
+        return [function(formula, RATS, family, trials="pups", **options) for formula in formulas]
 
     agrees(sg.anova(*fits(sg.fit)).statistic, "9.02")
     for variance, printed in (("constant", "3.35 2.69"), ("beta_binomial", "3.86 0.20")):

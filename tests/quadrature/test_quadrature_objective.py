@@ -66,8 +66,8 @@ def objective(model, nodes, method=agq):
 
 
 def evaluate(model, nodes, method=agq):
-    own, x = objective(model, nodes, method)
-    return own.evaluate(x, 1e-16)
+    target, x = objective(model, nodes, method)
+    return target.evaluate(x, 1e-16)
 
 
 def user_scale(model, x):
@@ -81,9 +81,9 @@ def user_scale(model, x):
     ("method", "nodes", "weighted"), [(agq, 2, False), (agq, 3, True), (ghq, 3, True)]
 )
 def test_gradient_is_exact(case, method, nodes, weighted):
-    own, x = objective(build(*case, weighted=weighted), nodes, method)
-    gradient = own.evaluate(x, 1e-16).gradient
-    numeric = numeric_gradient(lambda at: own.evaluate(at, 1e-16).value, x)
+    target, x = objective(build(*case, weighted=weighted), nodes, method)
+    gradient = target.evaluate(x, 1e-16).gradient
+    numeric = numeric_gradient(lambda at: target.evaluate(at, 1e-16).value, x)
     np.testing.assert_allclose(gradient, numeric, rtol=1e-6, atol=1e-6)
 
 
@@ -99,12 +99,12 @@ def test_one_node_is_laplace(case):
 def test_parts_and_batches_change_nothing(case, monkeypatch):
     model = build(*case, weighted=True)
     expected = evaluate(model, 3)
-    own = objective(model, 3)[0]
+    unsplit = objective(model, 3)[0]
     monkeypatch.setattr(problem_module, "PART_ROWS", 60)
     monkeypatch.setattr(copies, "_BATCH_ROWS", 130)
     problem = Problem(model)
     assert len(problem.parts) > 1
-    split = agq.make_objective(problem, own.start, Settings(options={"nodes": 3}))
+    split = agq.make_objective(problem, unsplit.start, Settings(options={"nodes": 3}))
     found = split.evaluate(expected.x, 1e-16)
     assert found.value == pytest.approx(expected.value, abs=1e-8)
     np.testing.assert_allclose(found.gradient, expected.gradient, atol=1e-7)
@@ -189,16 +189,16 @@ def test_whole_weights_are_repeated_levels():
 @pytest.mark.parametrize("case", CASES[7:], ids=lambda case: case[1])
 def test_row_scores_add_up_to_each_clusters_weighted_score(case, method):
     model = build(*case, weighted=True)
-    own, x = objective(model, 3, method)
-    (part,) = own.problem.parts
+    target, x = objective(model, 3, method)
+    (part,) = target.problem.parts
     scores = method.row_scores(part, x, Settings(options={"nodes": 3}))
-    np.testing.assert_allclose(scores.sum(axis=1), own.evaluate(x, 1e-16).gradient, atol=1e-7)
+    np.testing.assert_allclose(scores.sum(axis=1), target.evaluate(x, 1e-16).gradient, atol=1e-7)
 
     top = min(model.terms, key=lambda term: term.n_levels)
     alone = replace(top, level_weights=top.level_weights * (np.arange(top.n_levels) == 2))
     terms = tuple(alone if term is top else term for term in model.terms)
     settings = Settings(options={"nodes": 3})
-    only = method.make_objective(Problem(replace(model, terms=terms)), own.start, settings)
+    only = method.make_objective(Problem(replace(model, terms=terms)), target.start, settings)
     inside = top.Z.indices[part.rows] == 2
     np.testing.assert_allclose(
         scores[:, inside].sum(axis=1), only.evaluate(x, 1e-16).gradient, atol=1e-5
@@ -212,7 +212,7 @@ def test_outer_nodes_follow_the_marginal_mode():
     eta = -2 + 1.5 * rng.normal(size=10_000)[pair] + np.array([-1, -0.3, 0.3, 1])[pair % 4]
     data = {"y": rng.binomial(1, special.expit(eta)), "pair": pair, "region": pair % 4}
     model = simulated.build("y ~ 1 + (1 | pair) + (1 | region)", data, "binomial")
-    own, x = objective(model, 11)
+    target, x = objective(model, 11)
     x[:] = -2.0, 1.5, 0.8
     beta, (inner, outer) = user_scale(model, x)
     effects = np.linspace(-2, 2, 2001)
@@ -221,4 +221,4 @@ def test_outer_nodes_follow_the_marginal_mode():
     counts = pd.crosstab(np.arange(10_000) % 4, np.bincount(pair, data["y"])).to_numpy()
     joint = counts @ by_total + stats.norm.logpdf(effects, scale=outer[0, 0]) + np.log(0.002)
     expected = special.logsumexp(joint, axis=1).sum()
-    assert own.evaluate(x, 1e-12).value == pytest.approx(expected, abs=0.05)
+    assert target.evaluate(x, 1e-12).value == pytest.approx(expected, abs=0.05)

@@ -101,8 +101,8 @@ def test_ordinal_against_the_hessian_with_an_effect_for_each_group(ticks):
         cumulative = 1 / (1 + np.exp(eta - np.r_[-99, v[1:3], 99][:, None]))
         by_cut = np.zeros_like(cumulative)
         for side, sign in ((1, 1), (0, -1)):
-            own = cumulative[ticks["grade"] + side, rows]
-            by_cut[ticks["grade"] + side, rows] = sign * own * (1 - own)
+            below = cumulative[ticks["grade"] + side, rows]
+            by_cut[ticks["grade"] + side, rows] = sign * below * (1 - below)
         by_cut /= np.diff(cumulative, axis=0)[ticks["grade"], rows]
         by_eta = -by_cut.sum(axis=0)
         return np.r_[by_eta @ ticks["x"], by_cut[1:3].sum(axis=1), by_eta @ Z - v[3:] / 0.6]

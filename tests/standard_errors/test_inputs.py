@@ -35,7 +35,9 @@ def test_groups_are_aligned_with_the_rows_that_were_kept(gappy):
 
 
 def test_labels_reused_within_the_outer_factor(ticks):
-    ticks["nest"] = ticks.groupby("LOCATION")["BROOD"].transform(lambda own: pd.factorize(own)[0])
+    ticks["nest"] = ticks.groupby("LOCATION")["BROOD"].transform(
+        lambda broods: pd.factorize(broods)[0]
+    )
     fit = sg.fit("y ~ x", ticks, "binomial")
     nested = sg.adjust_se(fit, "LOCATION/nest", {"LOCATION:nest": 0.7, "LOCATION": 0.2})
     assert_same(nested, sg.adjust_se(fit, ["LOCATION", "BROOD"], [0.2, 0.7]))
@@ -67,7 +69,7 @@ def test_statsmodels_results(gappy, kind):
     ]
     for foreign, ours in pairs:
         found, expected = (
-            sg.adjust_se(own, "LOCATION/BROOD", kind=kind) for own in (foreign, ours)
+            sg.adjust_se(result, "LOCATION/BROOD", kind=kind) for result in (foreign, ours)
         )
         np.testing.assert_allclose(found.bse, expected.bse, rtol=1e-4)
         np.testing.assert_allclose(found.model_bse, foreign.bse, rtol=1e-4)

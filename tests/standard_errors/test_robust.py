@@ -54,7 +54,7 @@ def test_mixed_fits_against_the_change_from_repeating_a_cluster(family):
     options = {"fix_variance": {"h": [1, 1]}} if family == "multinomial" else {}
 
     def fit(frames):
-        stacked = pd.concat([own.assign(h=own["h"] + 12 * k) for k, own in enumerate(frames)])
+        stacked = pd.concat([frame.assign(h=frame["h"] + 12 * k) for k, frame in enumerate(frames)])
         return sg.fit("y ~ x + (1 | h)", stacked, family, **options)
 
     influence = []

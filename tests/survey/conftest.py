@@ -37,7 +37,7 @@ def assert_matches_r():
 
     def check(fit, case):
         expected = table[table["case"] == case]
-        found = pd.concat([fit.tidy(), *(own.tidy() for own in fit.submodels.values())])
+        found = pd.concat([fit.tidy(), *(submodel.tidy() for submodel in fit.submodels.values())])
         found = found.iloc[: len(expected)]
         np.testing.assert_allclose(found["estimate"], expected["estimate"], atol=2e-6)
         np.testing.assert_allclose(found["std_error"], expected["se"], rtol=2e-5)

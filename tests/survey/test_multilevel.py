@@ -65,13 +65,15 @@ def assert_is_the_sandwich(by_school, estimates, errors, meat=lambda s: 24 * np.
         return np.column_stack([by_school(at + h) - by_school(at - h) for h in steps]) / 2e-3
 
     hessian = [(scores(estimates + h) - scores(estimates - h)).sum(axis=0) / 2e-3 for h in steps]
-    bread, own = np.linalg.inv(hessian), scores(estimates)
-    np.testing.assert_allclose(bread @ own.sum(axis=0) / errors, 0, atol=2e-3)
-    np.testing.assert_allclose(errors, np.sqrt(np.diag(bread @ meat(own) @ bread)), rtol=2e-3)
+    bread, unit_scores = np.linalg.inv(hessian), scores(estimates)
+    np.testing.assert_allclose(bread @ unit_scores.sum(axis=0) / errors, 0, atol=2e-3)
+    np.testing.assert_allclose(
+        errors, np.sqrt(np.diag(bread @ meat(unit_scores) @ bread)), rtol=2e-3
+    )
 
 
 def reported(result):
-    tables = [result.tidy(), *(own.tidy() for own in result.submodels.values())]
+    tables = [result.tidy(), *(submodel.tidy() for submodel in result.submodels.values())]
     table = pd.concat([*tables, result.variance_components])
     return table["estimate"].to_numpy(), table["std_error"].to_numpy()
 
@@ -101,7 +103,9 @@ def test_three_levels_with_strata_and_districts(pupils):
         return w3[:, 0, 0] * integrate(np.einsum("sr,sru->su", scaled(w2[..., 0], "size"), rooms))
 
     def meat(scores):
-        return sum(0.7 * 3 * np.cov(own.T) for own in scores.reshape(4, 3, 2, -1).sum(axis=2))
+        return sum(
+            0.7 * 3 * np.cov(stratum.T) for stratum in scores.reshape(4, 3, 2, -1).sum(axis=2)
+        )
 
     design = {**THREE_LEVELS, "strata": "region", "psu": "district", "fpc": 10}
     result = fit(pupils, "(1 | school/room)", **design)
