@@ -92,7 +92,7 @@ def loopback_bytes():
 @contextmanager
 def recording_evaluations(records):
     """Note the start, the seconds and the bytes of each evaluation of the likelihood."""
-    from sparseglmm.estimators.marginal import MarginalObjective
+    from sparseglmm.engine.marginal import MarginalObjective
 
     plain = MarginalObjective.evaluate
 

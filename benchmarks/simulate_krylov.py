@@ -6,7 +6,7 @@ import numpy as np
 
 import sparseglmm as sg
 from benchmarks import workloads
-from sparseglmm.linalg import krylov
+from sparseglmm.linalg.krylov import solver as krylov
 
 
 def ratings(kind, n_rows, rng):

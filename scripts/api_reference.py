@@ -12,24 +12,24 @@ import sparseglmm as sg
 ROOT = Path(__file__).parents[1]
 #: What the public functions return. Users never construct these, so their homes are not public.
 RESULTS = [
-    "coefficients.Coefficients",
-    "fit.FitResult",
-    "survey.SurveyFit",
-    "robust.RobustFit",
-    "adjust.AdjustedCoefficients",
-    "adjust.Sensitivity",
-    "quasi.QuasiResult",
-    "gee.GeeResult",
-    "cox.CoxResult",
-    "npml.NpmlResult",
-    "mcmc.McmcResult",
-    "satterthwaite.SatterthwaiteResult",
-    "margins.MarginalMeans",
-    "hypothesis.TestResult",
-    "anova.Comparison",
-    "anova.TermTests",
-    "contingency.ContingencyResult",
-    "summary.Summary",
+    "results.coefficients.Coefficients",
+    "results.fit.FitResult",
+    "survey.result.SurveyFit",
+    "results.corrected.RobustFit",
+    "standard_errors.result.AdjustedCoefficients",
+    "standard_errors.result.Sensitivity",
+    "overdispersion.quasi.result.QuasiResult",
+    "population_average.result.GeeResult",
+    "methods.cox.result.CoxResult",
+    "methods.npml.result.NpmlResult",
+    "methods.mcmc.result.McmcResult",
+    "results.outputs.satterthwaite.SatterthwaiteResult",
+    "results.outputs.margins.MarginalMeans",
+    "results.hypothesis.TestResult",
+    "comparison.result.Comparison",
+    "comparison.result.TermTests",
+    "contingency.result.ContingencyResult",
+    "results.summary.Summary",
 ]
 INTRODUCTION = """# API reference
 
@@ -51,8 +51,8 @@ def callables():
 
 def result_classes():
     for path in RESULTS:
-        module, name = path.split(".")
-        yield getattr(import_module(f"sparseglmm.results.{module}"), name)
+        module, _, name = path.rpartition(".")
+        yield getattr(import_module(f"sparseglmm.{module}"), name)
     yield sg.Relationship
 
 

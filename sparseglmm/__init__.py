@@ -7,20 +7,20 @@ __version__ = "0.1.0"
 
 #: Where each public name lives. Imports wait for first use, which keeps start-up short.
 _HOMES = {
-    "fit": "api.fit",
-    "fit_arrays": "api.arrays",
+    "fit": "api",
+    "fit_arrays": "fitting.arrays",
     "FitResult": "results.fit",
-    "contingency_test": "api.contingency",
-    "Survey": "api.survey_design",
-    "adjust_se": "api.adjust",
-    "robust_se": "api.robust",
-    "gee": "api.gee",
-    "quasi": "api.quasi",
-    "overdispersion_test": "api.overdispersion",
-    "anova": "api.anova",
-    "compare": "api.compare",
-    "Relationship": "api.covariance",
-    "pedigree": "api.covariance",
+    "contingency_test": "contingency.association",
+    "Survey": "survey.design",
+    "adjust_se": "standard_errors.adjust",
+    "robust_se": "standard_errors.robust",
+    "gee": "population_average.fit",
+    "quasi": "overdispersion.quasi.fit",
+    "overdispersion_test": "overdispersion.checks",
+    "anova": "comparison.anova",
+    "compare": "comparison.compare",
+    "Relationship": "fitting.related.sources",
+    "pedigree": "fitting.related.sources",
 }
 _MODULES = ("datasets", "errors", "families", "plots")
 
@@ -29,20 +29,20 @@ if TYPE_CHECKING:
     from sparseglmm import errors as errors
     from sparseglmm import families as families
     from sparseglmm import plots as plots
-    from sparseglmm.api.adjust import adjust_se as adjust_se
-    from sparseglmm.api.anova import anova as anova
-    from sparseglmm.api.arrays import fit_arrays as fit_arrays
-    from sparseglmm.api.compare import compare as compare
-    from sparseglmm.api.contingency import contingency_test as contingency_test
-    from sparseglmm.api.covariance import Relationship as Relationship
-    from sparseglmm.api.covariance import pedigree as pedigree
-    from sparseglmm.api.fit import fit as fit
-    from sparseglmm.api.gee import gee as gee
-    from sparseglmm.api.overdispersion import overdispersion_test as overdispersion_test
-    from sparseglmm.api.quasi import quasi as quasi
-    from sparseglmm.api.robust import robust_se as robust_se
-    from sparseglmm.api.survey_design import Survey as Survey
+    from sparseglmm.api import fit as fit
+    from sparseglmm.comparison.anova import anova as anova
+    from sparseglmm.comparison.compare import compare as compare
+    from sparseglmm.contingency.association import contingency_test as contingency_test
+    from sparseglmm.fitting.arrays import fit_arrays as fit_arrays
+    from sparseglmm.fitting.related.sources import Relationship as Relationship
+    from sparseglmm.fitting.related.sources import pedigree as pedigree
+    from sparseglmm.overdispersion.checks import overdispersion_test as overdispersion_test
+    from sparseglmm.overdispersion.quasi.fit import quasi as quasi
+    from sparseglmm.population_average.fit import gee as gee
     from sparseglmm.results.fit import FitResult as FitResult
+    from sparseglmm.standard_errors.adjust import adjust_se as adjust_se
+    from sparseglmm.standard_errors.robust import robust_se as robust_se
+    from sparseglmm.survey.design import Survey as Survey
 
 __all__ = sorted([*_HOMES, *_MODULES])
 

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from sparseglmm.api.build import read_model
-from sparseglmm.api.request import Request, given, resolve_family
+from sparseglmm.fitting.build import read_model
+from sparseglmm.fitting.request import Request, given, resolve_family
 
 
 def clustered(n_rows=240, n_groups=20, seed=0):

@@ -278,3 +278,8 @@ class Table:
                 raise row_error(f"{what} is not finite", ~np.isfinite(values), values, self.index)
         elif (bad := missing_rows(column)) is not None:
             raise row_error(f"{what} has no value", bad, column.array, self.index)
+
+
+def is_dask_frame(data: Any) -> bool:
+    """Whether the data are a Dask collection, found without importing Dask."""
+    return hasattr(type(data), "__dask_graph__")

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from sparseglmm._types import Array
-from sparseglmm.api.build import check_frequencies, informative_rows, within_sets
 from sparseglmm.design import Design, Response, as_frame, code_response
 from sparseglmm.design.build import Groups
 from sparseglmm.design.spec import total_offset
 from sparseglmm.distributed.reading import Reading
-from sparseglmm.estimators.model import Model, grouped_design
+from sparseglmm.engine.model import Model, grouped_design
 from sparseglmm.families.base import Observations
+from sparseglmm.fitting.build import check_frequencies, informative_rows, within_sets
 from sparseglmm.linalg.whitening import Whitening, centred_root, whitening_from_root
 
 

@@ -8,13 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sparseglmm._groups import per_group
 from sparseglmm._progress import advance
 from sparseglmm._types import Array
-from sparseglmm.api import matched
-from sparseglmm.api.build import refuse_strata
-from sparseglmm.api.finish import warn_about
-from sparseglmm.api.survey import design_based, survey_settings
-from sparseglmm.api.survey_units import spanning_error
 from sparseglmm.design import as_frame, code_response
 from sparseglmm.design.labels import show
 from sparseglmm.distributed import clusters, tasks
@@ -30,15 +26,19 @@ from sparseglmm.distributed.tasks import DaskFrame
 from sparseglmm.distributed.totals import Totals, add_up_partitions, make_blueprint
 from sparseglmm.distributed.transforms import learn_transforms
 from sparseglmm.distributed.witness import Census, take_census, witness_design
+from sparseglmm.engine import glm, laplace
+from sparseglmm.engine.estimate import Estimate, Settings
+from sparseglmm.engine.part import Part
+from sparseglmm.engine.problem import Problem
+from sparseglmm.engine.refit import reported_parameters
 from sparseglmm.errors import DataError, ModelError
-from sparseglmm.estimators import glm, laplace
-from sparseglmm.estimators.estimate import Estimate, Settings
-from sparseglmm.estimators.part import Part
-from sparseglmm.estimators.problem import Problem
-from sparseglmm.estimators.quadrature import search
-from sparseglmm.estimators.refit import reported_parameters
-from sparseglmm.inference.survey import per_group
+from sparseglmm.fitting import matched
+from sparseglmm.fitting.build import refuse_strata
+from sparseglmm.fitting.finish import warn_about
+from sparseglmm.methods.quadrature import search
 from sparseglmm.results.fit import FitResult
+from sparseglmm.survey.fit import design_based, survey_settings
+from sparseglmm.survey.units import spanning_error
 
 ESTIMATORS: dict[str, Callable[[Problem, Settings], Estimate]] = {
     "laplace": laplace.estimate_problem,

@@ -15,9 +15,9 @@ from sparseglmm.distributed import tasks
 from sparseglmm.distributed.clusters import KEY, label_frame
 from sparseglmm.distributed.remote import without_rows
 from sparseglmm.distributed.tasks import Delayed
-from sparseglmm.estimators.model import Model
-from sparseglmm.estimators.part import Part
-from sparseglmm.estimators.problem import Problem, add_up
+from sparseglmm.engine.model import Model
+from sparseglmm.engine.part import Part
+from sparseglmm.engine.problem import Problem, add_up
 
 
 class Shard:

@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sparseglmm.api.request import Request
-from sparseglmm.api.survey_design import Survey, survey_row_args, wanted_rows
 from sparseglmm.design.build import data_columns, variables_of
 from sparseglmm.design.expressions import Expression, State
 from sparseglmm.design.formula import ParsedFormula, parse_formula, parse_side_formula
@@ -18,6 +16,8 @@ from sparseglmm.design.spec import mask_arguments, resolve_arguments
 from sparseglmm.design.terms import term_label
 from sparseglmm.distributed.clusters import Grouping
 from sparseglmm.errors import ModelError
+from sparseglmm.fitting.request import Request
+from sparseglmm.survey.design import Survey, survey_row_args, wanted_rows
 
 
 @dataclass(frozen=True)

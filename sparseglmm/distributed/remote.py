@@ -10,8 +10,8 @@ from sparseglmm.design.formula import parse_formula
 from sparseglmm.distributed.clusters import Grouping
 from sparseglmm.distributed.coding import Blueprint
 from sparseglmm.distributed.tasks import DaskFrame, Delayed
+from sparseglmm.engine.model import Model
 from sparseglmm.errors import ModelError
-from sparseglmm.estimators.model import Model
 
 
 def refuse(what: str = "This") -> NoReturn:

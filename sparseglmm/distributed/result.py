@@ -8,25 +8,22 @@ import pandas as pd
 
 from sparseglmm._checks import check_choice
 from sparseglmm._threads import computing
-from sparseglmm.api.distributed import with_text_names
-from sparseglmm.api.fit import is_dask_frame
 from sparseglmm.design import as_frame
-from sparseglmm.design.frames import row_argument
+from sparseglmm.design.frames import is_dask_frame, row_argument
 from sparseglmm.design.spec import source_columns
 from sparseglmm.distributed import effects, prediction
+from sparseglmm.distributed.checks import with_text_names
 from sparseglmm.distributed.clusters import Grouping
 from sparseglmm.distributed.reading import named_columns
 from sparseglmm.distributed.remote import RemoteDesign, refuse
 from sparseglmm.errors import DataError, ModelError
 from sparseglmm.families.links import get_link
-from sparseglmm.results.adjust import AdjustedFit
 from sparseglmm.results.effects import effect_names, groups
 from sparseglmm.results.fit import FitResult
+from sparseglmm.results.outputs.prediction import label_rows
+from sparseglmm.results.outputs.rows import new_rows
 from sparseglmm.results.parameters import has_dispersion_formula
-from sparseglmm.results.prediction import label_rows
-from sparseglmm.results.robust import RobustFit
-from sparseglmm.results.rows import new_rows
-from sparseglmm.results.survey import SurveyFit
+from sparseglmm.survey.result import SurveyFit
 
 _OFFSET = "_sparseglmm_offset"
 
@@ -209,11 +206,3 @@ def _dispersion(fit: FitResult, data: pd.DataFrame) -> Any:
 
 class DistributedSurveyFit(DistributedFit, SurveyFit):
     """A survey fit from a Dask frame."""
-
-
-class DistributedRobustFit(DistributedFit, RobustFit):
-    """A fit from a Dask frame, with cluster-robust standard errors."""
-
-
-class DistributedAdjustedFit(DistributedFit, AdjustedFit):
-    """A fit from a Dask frame, with adjusted standard errors."""

@@ -7,10 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from sparseglmm._groups import group_totals, per_group
 from sparseglmm._types import Array
-from sparseglmm.api import survey_units
-from sparseglmm.api.survey_design import Survey, overall_weights
-from sparseglmm.api.survey_levels import Weighting, read_weighting, warn_if_unweighted
 from sparseglmm.design import Factor, as_frame, code_factor
 from sparseglmm.design.frames import Table
 from sparseglmm.design.spec import Source
@@ -19,10 +17,13 @@ from sparseglmm.distributed.clusters import Grouping
 from sparseglmm.distributed.coding import Blueprint, Coded
 from sparseglmm.distributed.placement import Placement
 from sparseglmm.distributed.problem import RemoteProblem, Shard
-from sparseglmm.estimators.estimate import Estimate, Settings
-from sparseglmm.estimators.model import Model
+from sparseglmm.engine.estimate import Estimate, Settings
+from sparseglmm.engine.model import Model
 from sparseglmm.inference import sandwich
-from sparseglmm.inference.survey import Strata, group_totals, per_group
+from sparseglmm.survey import units as survey_units
+from sparseglmm.survey.design import Survey, overall_weights
+from sparseglmm.survey.levels import Weighting, read_weighting, warn_if_unweighted
+from sparseglmm.survey.variance import Strata
 
 
 def psu_grouping(survey: Survey | None) -> Grouping | None:

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from sparseglmm._types import Array
-from sparseglmm.api import matched
-from sparseglmm.api.build import assemble
-from sparseglmm.api.terms import TermTotals, term_sources
 from sparseglmm.design import CodedResponse
 from sparseglmm.distributed import tasks
 from sparseglmm.distributed.coding import Blueprint, Coding, Spread
 from sparseglmm.distributed.tasks import Delayed
 from sparseglmm.errors import DataError
 from sparseglmm.families.base import Observations
+from sparseglmm.fitting import matched
+from sparseglmm.fitting.build import assemble
+from sparseglmm.fitting.terms import TermTotals, term_sources
 from sparseglmm.results.labels import Labels
 
 

@@ -7,13 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from sparseglmm._types import Array
+from sparseglmm.engine.estimate import Estimate, Settings
+from sparseglmm.engine.layout import Parameters
+from sparseglmm.engine.mode import State, find_mode
+from sparseglmm.engine.model import Model
+from sparseglmm.engine.part import Part
+from sparseglmm.engine.problem import Problem
 from sparseglmm.errors import ModelError
-from sparseglmm.estimators.estimate import Estimate, Settings
-from sparseglmm.estimators.layout import Parameters
-from sparseglmm.estimators.mode import State, find_mode
-from sparseglmm.estimators.model import Model
-from sparseglmm.estimators.part import Part
-from sparseglmm.estimators.problem import Problem
 from sparseglmm.linalg.choice import make_solver
 from sparseglmm.linalg.slots import Slots, gather_blocks
 

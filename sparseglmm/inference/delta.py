@@ -6,8 +6,8 @@ import numpy as np
 
 from sparseglmm._progress import advance
 from sparseglmm._types import Array
-from sparseglmm.estimators.estimate import Estimate
-from sparseglmm.estimators.layout import Layout
+from sparseglmm.engine.estimate import Estimate
+from sparseglmm.engine.layout import Layout
 
 #: The step of a central difference, in standard errors.
 _STEP = 1e-3

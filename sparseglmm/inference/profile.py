@@ -11,14 +11,14 @@ import numpy as np
 
 from sparseglmm._progress import advance, progress_bar
 from sparseglmm._types import Array
-from sparseglmm.estimators.estimate import Estimate, Settings
-from sparseglmm.estimators.glm import FixedObjective
-from sparseglmm.estimators.layout import Layout
-from sparseglmm.estimators.model import Model
-from sparseglmm.estimators.optimise import Evaluation, Objective, maximise
-from sparseglmm.estimators.problem import Problem
-from sparseglmm.estimators.refit import objective_maker, settled
-from sparseglmm.estimators.start import find_start
+from sparseglmm.engine.estimate import Estimate, Settings
+from sparseglmm.engine.glm import FixedObjective
+from sparseglmm.engine.layout import Layout
+from sparseglmm.engine.model import Model
+from sparseglmm.engine.optimise import Evaluation, Objective, maximise
+from sparseglmm.engine.problem import Problem
+from sparseglmm.engine.refit import objective_maker, settled
+from sparseglmm.engine.start import find_start
 from sparseglmm.inference.delta import is_unbounded
 from sparseglmm.inference.quantities import Deviation, Quantity
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from sparseglmm._types import Array
-from sparseglmm.estimators.model import Model
+from sparseglmm.engine.model import Model
 from sparseglmm.families.links import Link
 
 

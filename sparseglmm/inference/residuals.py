@@ -4,8 +4,8 @@ import numpy as np
 from scipy import special
 
 from sparseglmm._types import Array
+from sparseglmm.engine.model import Model
 from sparseglmm.errors import ModelError
-from sparseglmm.estimators.model import Model
 from sparseglmm.families.base import Observations, Predictors
 from sparseglmm.families.ordinal import Ordinal
 from sparseglmm.families.rows import RowFamily, Tails

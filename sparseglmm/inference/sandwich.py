@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sparseglmm._groups import group_totals
 from sparseglmm._jit import kernel
 from sparseglmm._threads import parallel_map
 from sparseglmm._types import Array
-from sparseglmm.estimators import glm, laplace
-from sparseglmm.estimators.estimate import Estimate, Settings
-from sparseglmm.estimators.information import conditional_curvature
-from sparseglmm.estimators.methods import method_module
-from sparseglmm.estimators.part import Part
-from sparseglmm.estimators.problem import Problem
-from sparseglmm.estimators.refit import settled
+from sparseglmm.engine import glm, laplace
+from sparseglmm.engine.estimate import Estimate, Settings
+from sparseglmm.engine.information import conditional_curvature
+from sparseglmm.engine.part import Part
+from sparseglmm.engine.problem import Problem
+from sparseglmm.engine.refit import settled
 from sparseglmm.families.rows import RowFamily
-from sparseglmm.inference.survey import group_totals
+from sparseglmm.fitting.methods import method_module
 from sparseglmm.linalg.dense import inverse_root, positive_inverse
 from sparseglmm.linalg.pattern import sort_by_key
 

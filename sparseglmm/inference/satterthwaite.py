@@ -6,13 +6,13 @@ A contrast with estimated variance v(theta) has 2 v^2 / var(v) of them.
 import numpy as np
 
 from sparseglmm._types import Array
-from sparseglmm.estimators.estimate import Estimate, Settings
-from sparseglmm.estimators.layout import Parameters
-from sparseglmm.estimators.mode import find_mode
-from sparseglmm.estimators.model import Model
-from sparseglmm.estimators.part import Part
-from sparseglmm.estimators.problem import Problem
-from sparseglmm.estimators.reml import location_information
+from sparseglmm.engine.estimate import Estimate, Settings
+from sparseglmm.engine.layout import Parameters
+from sparseglmm.engine.mode import find_mode
+from sparseglmm.engine.model import Model
+from sparseglmm.engine.part import Part
+from sparseglmm.engine.problem import Problem
+from sparseglmm.engine.reml import location_information
 from sparseglmm.inference.delta import delta_variances, jacobian
 
 

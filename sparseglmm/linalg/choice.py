@@ -11,7 +11,7 @@ from sparseglmm.linalg.block import BlockSolver, is_nested
 from sparseglmm.linalg.cholmod import CholmodSolver, load_cholmod
 from sparseglmm.linalg.condensed import CondensedSolver, fills_in
 from sparseglmm.linalg.direct import require_room
-from sparseglmm.linalg.krylov import KrylovSolver
+from sparseglmm.linalg.krylov.solver import KrylovSolver
 from sparseglmm.linalg.leading import Leading
 from sparseglmm.linalg.pattern import Pattern
 from sparseglmm.linalg.solver import Solver

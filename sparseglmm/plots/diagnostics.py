@@ -9,15 +9,15 @@ from scipy import special
 from sparseglmm._checks import check_choice
 from sparseglmm._threads import computing
 from sparseglmm._types import Array
+from sparseglmm.engine.model import Model
 from sparseglmm.errors import DataError, ModelError
-from sparseglmm.estimators.model import Model
 from sparseglmm.families.base import Predictors
 from sparseglmm.families.rows import RowFamily
 from sparseglmm.inference import residuals as arithmetic
 from sparseglmm.plots._axes import get_axes, plain, require_fit
 from sparseglmm.results.fit import FitResult
-from sparseglmm.results.intervals import check_draws
-from sparseglmm.results.predictive import observed_and_simulated
+from sparseglmm.results.outputs.intervals import check_draws
+from sparseglmm.results.outputs.predictive import observed_and_simulated
 
 _NAMES = {
     "response": "response residual",

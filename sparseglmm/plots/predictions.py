@@ -11,7 +11,7 @@ from sparseglmm.errors import ModelError
 from sparseglmm.families.links import get_link
 from sparseglmm.plots._axes import get_axes, plain, require_fit
 from sparseglmm.results.fit import FitResult
-from sparseglmm.results.grid import Covariates, show_value
+from sparseglmm.results.outputs.grid import Covariates, show_value
 
 _CURVE_POINTS = 41
 

@@ -12,12 +12,12 @@ from sparseglmm._threads import computing
 from sparseglmm._types import Array
 from sparseglmm.errors import ModelError
 from sparseglmm.inference.linear import Linear
-from sparseglmm.results import intervals, margins, prediction, simulation, variance_shares
 from sparseglmm.results.coefficients import Coefficients
+from sparseglmm.results.outputs import intervals, margins, prediction, simulation, variance_shares
 
 if TYPE_CHECKING:
     from sparseglmm.results.fit import FitResult
-    from sparseglmm.results.satterthwaite import SatterthwaiteResult
+    from sparseglmm.results.outputs.satterthwaite import SatterthwaiteResult
 
 _DRAWS = 1000
 
@@ -137,7 +137,7 @@ class AfterFit(Coefficients):
         FitResult
             With a Series `df`. Its summary, limits, Wald tests, `anova` and margins use t and F.
         """
-        from sparseglmm.results.satterthwaite import SatterthwaiteResult
+        from sparseglmm.results.outputs.satterthwaite import SatterthwaiteResult
 
         with computing():
             return SatterthwaiteResult(self._fit)

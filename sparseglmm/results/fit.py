@@ -9,15 +9,16 @@ import pandas as pd
 
 from sparseglmm._threads import computing
 from sparseglmm._types import Array
+from sparseglmm.engine.estimate import Estimate, Settings
+from sparseglmm.engine.model import Model
+from sparseglmm.engine.refit import Refitter, reported_parameters
 from sparseglmm.errors import ModelError, SparseGLMMWarning, warn
-from sparseglmm.estimators.estimate import Estimate, Settings
-from sparseglmm.estimators.model import Model
-from sparseglmm.estimators.refit import Refitter, reported_parameters
 from sparseglmm.families.base import Family
-from sparseglmm.results import effects, parameters, report, residuals
+from sparseglmm.results import effects, parameters, report
 from sparseglmm.results.after_fit import AfterFit
 from sparseglmm.results.coefficients import Coefficients
 from sparseglmm.results.labels import Labels
+from sparseglmm.results.outputs import residuals
 from sparseglmm.results.summary import Summary
 
 
@@ -212,7 +213,7 @@ class FitResult(AfterFit):
     @property
     def leverage(self) -> pd.Series:
         """The diagonal of the hat matrix of a model without random terms."""
-        from sparseglmm.results import influence
+        from sparseglmm.results.outputs import influence
 
         with computing():
             return influence.leverage(self)
@@ -220,7 +221,7 @@ class FitResult(AfterFit):
     @property
     def cooks_distance(self) -> pd.Series:
         """Cook's distance of each row of a model without random terms."""
-        from sparseglmm.results import influence
+        from sparseglmm.results.outputs import influence
 
         with computing():
             return influence.cooks_distance(self)

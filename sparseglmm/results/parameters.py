@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sparseglmm._types import Array
-from sparseglmm.estimators.estimate import Estimate
+from sparseglmm.engine.estimate import Estimate
 from sparseglmm.families.base import Family
 from sparseglmm.families.links import get_link
 from sparseglmm.results.coefficients import Coefficients

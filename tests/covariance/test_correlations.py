@@ -9,13 +9,13 @@ from scipy import stats
 import sparseglmm as sg
 from dense_models import numeric_gradient
 from sparseglmm._threads import computing
-from sparseglmm.api.build import read_model
-from sparseglmm.api.request import Request, resolve_family
+from sparseglmm.engine import laplace
+from sparseglmm.engine.estimate import Settings
+from sparseglmm.engine.problem import Problem
+from sparseglmm.engine.start import find_start
 from sparseglmm.errors import DataError, ModelError
-from sparseglmm.estimators import laplace
-from sparseglmm.estimators.estimate import Settings
-from sparseglmm.estimators.problem import Problem
-from sparseglmm.estimators.start import find_start
+from sparseglmm.fitting.build import read_model
+from sparseglmm.fitting.request import Request, resolve_family
 
 TIMES = np.array([0, 1, 2, 5, 6, 8])
 

@@ -6,10 +6,10 @@ import pytest
 import simulated
 from dense_models import numeric_gradient
 from sparseglmm._threads import computing
-from sparseglmm.estimators import laplace
-from sparseglmm.estimators.estimate import Settings
-from sparseglmm.estimators.problem import Problem
-from sparseglmm.estimators.start import find_start
+from sparseglmm.engine import laplace
+from sparseglmm.engine.estimate import Settings
+from sparseglmm.engine.problem import Problem
+from sparseglmm.engine.start import find_start
 
 DATA, SETS = simulated.clustered(), simulated.matched()
 CASES = [

@@ -20,6 +20,7 @@ import simulated
 import sparseglmm as sg
 from benchmarks import stress
 from sparseglmm import _memory, _progress
+from sparseglmm.engine import problem
 from sparseglmm.errors import (
     ConvergenceWarning,
     DataError,
@@ -28,7 +29,6 @@ from sparseglmm.errors import (
     SeparationWarning,
     TooLargeError,
 )
-from sparseglmm.estimators import problem
 from sparseglmm.linalg.dense import positive_inverse
 
 DATA = simulated.clustered()

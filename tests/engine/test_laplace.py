@@ -10,7 +10,7 @@ from scipy import linalg, sparse, stats
 import simulated
 import sparseglmm as sg
 from dense_models import binary_moments, check_maximum, cholesky, indicators, laplace
-from sparseglmm.estimators import problem
+from sparseglmm.engine import problem
 from sparseglmm.linalg import mostly_zero
 
 DATA = simulated.clustered()

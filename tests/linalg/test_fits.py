@@ -7,8 +7,8 @@ import pytest
 
 import sparseglmm as sg
 from sparseglmm.errors import ModelError
-from sparseglmm.linalg import krylov
 from sparseglmm.linalg.cholmod import load_cholmod
+from sparseglmm.linalg.krylov import solver as krylov
 
 CROSSED = "y ~ x + (1 | rater) + (1 | item)"
 

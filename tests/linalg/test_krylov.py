@@ -5,8 +5,10 @@ import pytest
 
 from sparseglmm import _memory
 from sparseglmm.errors import ModelError, TooLargeError
-from sparseglmm.linalg import choice, krylov, krylov_iteration
+from sparseglmm.linalg import choice
 from sparseglmm.linalg.choice import make_solver
+from sparseglmm.linalg.krylov import iteration as krylov_iteration
+from sparseglmm.linalg.krylov import solver as krylov
 from sparseglmm.linalg.pattern import build_pattern
 
 

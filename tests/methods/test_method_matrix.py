@@ -7,9 +7,10 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special
 
 import sparseglmm as sg
+from sparseglmm.engine import problem
 from sparseglmm.errors import ConvergenceWarning, ModelError, SparseGLMMWarning
-from sparseglmm.estimators import problem
-from sparseglmm.linalg import choice, krylov
+from sparseglmm.linalg import choice
+from sparseglmm.linalg.krylov import solver as krylov
 
 
 def simulate(n=240):

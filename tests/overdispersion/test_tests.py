@@ -9,7 +9,7 @@ from scipy import stats
 
 import sparseglmm as sg
 from sparseglmm.errors import DataError, ModelError
-from sparseglmm.inference.overdispersion import ALTERNATIVES, score_test
+from sparseglmm.overdispersion.scores import ALTERNATIVES, score_test
 
 SEEDS, FABRIC = sg.datasets.load("orobanche"), sg.datasets.load("fabric")
 

@@ -1,0 +1,131 @@
+"""`sg.fit`."""
+
+from collections.abc import Mapping
+from importlib import import_module
+from typing import Any
+
+from sparseglmm._progress import progress_bar
+from sparseglmm._threads import computing
+from sparseglmm.design.frames import is_dask_frame
+from sparseglmm.families.base import Family
+from sparseglmm.fitting.build import read_model
+from sparseglmm.fitting.finish import fit_model
+from sparseglmm.fitting.request import Request, given, resolve_family, with_zero_inflation
+from sparseglmm.results.fit import FitResult
+
+
+def fit(
+    formula: str,
+    data: Any,
+    family: str | Family = "gaussian",
+    *,
+    link: str | None = None,
+    method: str | None = None,
+    reml: bool | None = None,
+    nodes: int | None = None,
+    trials: Any = None,
+    offset: Any = None,
+    freq_weights: Any = None,
+    survey: Any = None,
+    dispersion: str | None = None,
+    zero_inflation: str | None = None,
+    nominal: str | None = None,
+    reference: Any = None,
+    ties: str | None = None,
+    covariance: Mapping[str, Any] | None = None,
+    fix_variance: Mapping[str, Any] | None = None,
+    solver: str = "auto",
+    max_iterations: int = 200,
+    threads: int | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> FitResult:
+    """Fit a generalized linear mixed model, or a plain one if there is no random term.
+
+    An argument that does not apply to the chosen model is an error.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ x + (1 + x | school/class)"``. It is evaluated as Python code, so it must
+        not come from an untrusted source.
+    data : pandas, polars or Dask DataFrame, or dict of arrays
+        Never changed. Rows with a missing value in anything that the model uses are left out.
+        A Dask frame is fitted where its partitions are, by laplace or quadrature.
+    family : str or object from `sparseglmm.families`
+        gaussian, binomial, poisson, gamma, exponential, inverse_gaussian, ordinal, multinomial,
+        conditional_logit, negative_binomial, negative_binomial1, beta_binomial, double_binomial,
+        double_poisson or cox.
+    link : str, optional
+        logit, probit, cloglog, loglog, log, identity, inverse or sqrt, as the family allows. The
+        default is identity for gaussian, logit for categories and log for the others.
+    method : str, optional
+        laplace, agq, ghq, pql, mql, gar, hglm, npml or mcmc. The default is laplace, but agq with
+        group weights and pql for cox.
+    reml : bool, optional
+        The default is True for Gaussian mixed models and for pql, mql, gar and hglm.
+    nodes : int, optional
+        Quadrature points per dimension (agq, ghq) or mass points (npml).
+    trials, offset, freq_weights : str or array_like, optional
+        Binomial totals, a known part of the linear predictor, and counts of identical rows.
+    survey : Survey, optional
+        Sampling weights and design.
+    dispersion, zero_inflation, nominal : str, optional
+        One-sided formulas, such as ``"~ group"``, for the dispersion, for the logit of an extra
+        zero, and for ordinal effects that differ by threshold.
+    reference : optional
+        The baseline category of a multinomial response; by default the first.
+    ties : {"efron", "breslow"}, optional
+        For the cox family.
+    covariance : dict, optional
+        For a grouping factor, a `Relationship` between its levels or a named structure.
+    fix_variance : dict, optional
+        For a grouping factor, its variance, variances or covariance matrix, held fixed.
+    solver : {"auto", "cholmod", "superlu", "block", "krylov"}
+        How the mixed-model equations are solved.
+    max_iterations : int
+        The limit on steps of the outer search.
+    threads : int, optional
+        The most cores to use; by default all.
+    progress : bool, optional
+        By default a progress bar appears after two seconds.
+    **options
+        Arguments of one method, such as ``scale`` for pql or ``draws`` for mcmc.
+
+    Returns
+    -------
+    FitResult
+
+    Examples
+    --------
+    >>> import sparseglmm as sg
+    >>> data = sg.datasets.load("clinics")
+    >>> model = sg.fit("cured ~ treated + (1 | clinic)", data, "binomial", trials="patients")
+    >>> round(float(model.params["treated"]), 2)
+    0.74
+    """
+    resolved = resolve_family(family, link, reference=reference, ties=ties)
+    request = Request(
+        family=with_zero_inflation(resolved, zero_inflation),
+        method=method if survey is None else _surveys().default_method(survey, method),
+        reml=reml,
+        solver=solver,
+        max_iterations=max_iterations,
+        row_args=given(trials=trials, offset=offset, freq_weights=freq_weights),
+        side_formulas=given(dispersion=dispersion, zero_inflation=zero_inflation, nominal=nominal),
+        covariance=covariance,
+        fix_variance=fix_variance,
+        options={**given(nodes=nodes), **options},
+    )
+    with computing(threads), progress_bar(progress, "sparseglmm"):
+        if is_dask_frame(data):
+            distributed = import_module("sparseglmm.distributed.checks")
+            distributed.refuse_threads(threads)
+            return distributed.fit_distributed(formula, data, request, survey)
+        if survey is not None:
+            return _surveys().fit_survey(formula, data, request, survey)
+        return fit_model(*read_model(formula, data, request), request)
+
+
+def _surveys() -> Any:
+    return import_module("sparseglmm.survey.fit")

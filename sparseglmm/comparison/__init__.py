@@ -1,0 +1,1 @@
+"""Tests of terms and between fits, and fits side by side."""

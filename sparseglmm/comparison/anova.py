@@ -1,0 +1,244 @@
+"""`sg.anova`."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from sparseglmm._checks import check_choice, check_flag
+from sparseglmm._progress import progress_bar
+from sparseglmm._threads import computing
+from sparseglmm.comparison import term_tests
+from sparseglmm.comparison.nesting import nesting
+from sparseglmm.comparison.result import Comparison, TermTests
+from sparseglmm.errors import ConvergenceWarning, ModelError, warn
+from sparseglmm.inference.linear import likelihood_ratio_pvalue
+from sparseglmm.overdispersion.quasi.result import QuasiResult, analysis_of_deviance
+from sparseglmm.results.fit import FitResult
+from sparseglmm.results.support import covariance_kind, refuse_survey, require_likelihood
+
+Numbered = tuple[int, FitResult]
+
+#: Smaller likelihood-ratio statistics are the rounding of equal likelihoods.
+_NEGLIGIBLE = 1e-6
+_OBSERVED = {"y": "responses", "trials": "trials", "weights": "weights", "sets": "strata"}
+_NO_TEST = {"statistic": math.nan, "df": math.nan, "p_value": math.nan}
+
+
+def anova(
+    *results: FitResult,
+    test: str | None = None,
+    boundary: bool | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Comparison | TermTests:
+    """Test each fixed term of one fit, or test several nested fits against one another.
+
+    Parameters
+    ----------
+    *results : FitResult
+        Several fits must have the same rows and the same approximation, and under REML the same
+        fixed effects. They are put in order of size. Quasi fits get an analysis of deviance.
+    test : {"wald", "lr"}, optional
+        For one fit; by default Wald tests, with the fit's own covariance.
+    boundary : bool, optional
+        For several fits. By default a variance or an overdispersion that is tested against zero
+        is referred to an even mixture of two chi-squared laws; False gives plain chi-squared.
+    threads, progress : optional
+        As in `fit`, for the tests that refit.
+
+    Returns
+    -------
+    Comparison or TermTests
+        With `statistic`, `df`, `pvalue`, and the whole table as `tidy()`.
+
+    Examples
+    --------
+    >>> import sparseglmm as sg
+    >>> data = sg.datasets.load("clinics")
+    >>> plain = sg.fit("cured ~ treated", data, "binomial", trials="patients")
+    >>> mixed = sg.fit("cured ~ treated + (1 | clinic)", data, "binomial", trials="patients")
+    >>> sg.anova(plain, mixed).pvalue < 0.001
+    True
+    """
+    if not results or not all(isinstance(fit, FitResult) for fit in results):
+        raise ModelError("anova takes one or more fits, as in sg.anova(small, large).")
+    test = None if test is None else check_choice("test", test, ("wald", "lr"))
+    with computing(threads), progress_bar(progress, "anova"):
+        if len(results) == 1:
+            if boundary is not None:
+                raise ModelError("boundary= applies only to a comparison of several fits.")
+            tests = term_tests.likelihood_ratio_tests if test == "lr" else term_tests.wald_tests
+            return tests(results[0])
+        if test == "wald":
+            raise ModelError('test="wald" takes one fit; see also its wald_test method.')
+        numbered = list(enumerate(results, start=1))
+        for fit in results:
+            refuse_survey(fit, "A likelihood-ratio test")
+        _check_rows(numbered)
+        if all(isinstance(fit, QuasiResult) for fit in results):
+            if boundary is not None:
+                raise ModelError("boundary= does not apply to quasi fits.")
+            return _deviance_tests(sorted(numbered, key=lambda pair: len(pair[1]._values)))
+        _check_likelihoods(numbered)
+        mixture = boundary is None or check_flag("boundary", boundary)
+        return _likelihood_tests(sorted(numbered, key=lambda pair: pair[1].n_parameters), mixture)
+
+
+def _check_rows(fits: Sequence[Numbered]) -> None:
+    for (i, first), (j, second) in pairwise(fits):
+        a, b = first._model.observations, second._model.observations
+        are_framed = first._labels.design is not None and second._labels.design is not None
+        if len(a) != len(b) or (
+            are_framed and not first._labels.index.equals(second._labels.index)
+        ):
+            raise ModelError(
+                f"Fits {i} and {j} use different rows ({len(a):,} and {len(b):,}), so they cannot "
+                "be compared. Drop the rows with missing values first, and fit both to the rest."
+            )
+        for name, what in _OBSERVED.items():
+            observed, other = (
+                np.ones(len(a)) if v is None else v for v in (getattr(a, name), getattr(b, name))
+            )
+            if not np.array_equal(observed, other):
+                raise ModelError(
+                    f"Fits {i} and {j} have different {what}, so they cannot be compared."
+                )
+
+
+def _check_likelihoods(fits: Sequence[Numbered]) -> None:
+    for _, fit in fits:
+        require_likelihood(fit, "A likelihood-ratio test", "For Wald tests, give anova one fit.")
+    for (i, first), (j, second) in pairwise(fits):
+        if first.reml != second.reml:
+            raise ModelError(
+                f"Only one of fits {i} and {j} is by REML. Give both the same reml=: False to "
+                "test fixed effects, or True to test variances."
+            )
+        if first.reml and not _same_fixed_part(first, second):
+            raise ModelError(
+                f"Fits {i} and {j} are by REML and have different fixed effects, so their "
+                "likelihoods are of different data. Refit both with reml=False."
+            )
+    approximations = {_approximation(fit) for _, fit in fits} - {None}
+    if len(approximations) > 1:
+        raise ModelError(
+            f"The fits approximate their likelihoods in different ways "
+            f"({'; '.join(sorted(map(str, approximations)))}), and the difference would pass for "
+            "evidence. Refit them with one method= and nodes=."
+        )
+
+
+def _same_fixed_part(first: FitResult, second: FitResult) -> bool:
+    a, b = (
+        {
+            name: fit._model.X[:, j]
+            for j, name in enumerate(fit._labels.fixed.names)
+            if fit._labels.fixed.kept[j]
+        }
+        for fit in (first, second)
+    )
+    return a.keys() == b.keys() and all(np.array_equal(a[name], b[name]) for name in a)
+
+
+def _approximation(fit: FitResult) -> str | None:
+    """None for an exact likelihood."""
+    if not fit._model.terms or (fit.family.is_quadratic and fit.method in ("laplace", "agq")):
+        return None
+    nodes = fit._settings.options.get("nodes") if fit.method != "npml" else None
+    if fit.method == "agq" and nodes == 1:
+        return "laplace"
+    return fit.method if nodes is None else f"{fit.method} with {nodes} nodes"
+
+
+def _likelihood_tests(fits: Sequence[Numbered], mixture: bool) -> Comparison:
+    notes: list[str] = []
+    tests = [_NO_TEST, *(_likelihood_test(*pair, mixture, notes) for pair in pairwise(fits))]
+    rows = [
+        {"n_parameters": fit.n_parameters, "llf": fit.llf, "aic": fit.aic, "bic": fit.bic, **test}
+        for (_, fit), test in zip(fits, tests)
+    ]
+    if any(covariance_kind(fit) == "robust" for _, fit in fits):
+        notes.append("These tests take the models as true; robust standard errors play no part.")
+    title = "Likelihood-ratio tests" + " (REML)" * fits[0][1].reml
+    return _comparison(fits, rows, title, "Chi-squared", notes)
+
+
+def _likelihood_test(
+    smaller: Numbered, larger: Numbered, mixture: bool, notes: list[str]
+) -> dict[str, float]:
+    (i, small), (j, large) = smaller, larger
+    df, how = large.n_parameters - small.n_parameters, nesting(small, large)
+    obstacle = how.obstacle if df else "they have the same number of parameters"
+    if "npml" in (small.method, large.method) and not _same_mass_points(small, large):
+        obstacle = "a test of the number of mass points has no chi-squared law"
+    if obstacle:
+        notes.append(f"Fit {j} is not tested against fit {i}: {obstacle}. Compare AIC or BIC.")
+        return _NO_TEST
+    statistic = 2 * (large.llf - small.llf)
+    if statistic < -1e-3 or not (small.converged and large.converged):
+        warn(
+            f"Fit {i} or fit {j} is not at its maximum, so their test cannot be trusted.",
+            ConvergenceWarning,
+        )
+    statistic = statistic if statistic > _NEGLIGIBLE else 0.0
+    on_boundary = mixture and how.n_edges > 0
+    if on_boundary:
+        note = (
+            f"Fit {i} lies on the boundary of fit {j}, so p is from an even mixture of "
+            f"chi-squared on {df - 1} and {df} degrees of freedom."
+        )
+        if how.is_irregular:
+            note += " It is only approximate, as some parameters have no meaning there."
+        elif how.n_edges > 1:
+            note += " With several variances at zero, that is an upper bound."
+        notes.append(note)
+    pvalue = likelihood_ratio_pvalue(statistic, df, on_boundary=on_boundary)
+    return {"statistic": statistic, "df": df, "p_value": pvalue}
+
+
+def _same_mass_points(small: FitResult, large: FitResult) -> bool:
+    counts = [fit.n_parameters - fit._model.layout.fixed.stop for fit in (small, large)]
+    return small.method == large.method and counts[0] == counts[1]
+
+
+def _deviance_tests(fits: Sequence[tuple[int, Any]]) -> Comparison:
+    rows: list[dict[str, Any]] = [{"df_resid": fits[0][1].df_resid, **_NO_TEST}]
+    for (i, small), (j, large) in pairwise(fits):
+        obstacle = nesting(small, large).obstacle
+        if obstacle or len(small._values) == len(large._values):
+            raise ModelError(
+                f"Fit {j} cannot be tested against fit {i}: "
+                f"{obstacle or 'they have the same number of coefficients'}."
+            )
+        statistic, df, denominator, name = analysis_of_deviance(small, large, fits[-1][1])
+        row = {"df_resid": large.df_resid, "statistic": statistic, "df": df}
+        if denominator is None:
+            row["p_value"] = likelihood_ratio_pvalue(statistic, df)
+        else:
+            row["df_denominator"] = denominator
+            row["p_value"] = special.fdtrc(df, denominator, max(statistic, 0.0))
+        rows.append(row)
+    note = f"Every test uses the dispersion of fit {fits[-1][0]}."
+    return _comparison(fits, rows, "Analysis of deviance", name, [note])
+
+
+def _comparison(
+    fits: Sequence[Numbered], rows: list[dict[str, Any]], title: str, name: str, notes: list[str]
+) -> Comparison:
+    table = pd.DataFrame(rows, pd.Index([number for number, _ in fits], name="fit"))
+    table["p_value"] = table.pop("p_value")
+    return Comparison(table, [_describe(fit) for _, fit in fits], title, name, notes)
+
+
+def _describe(fit: FitResult) -> str:
+    design = fit._labels.design
+    sides = [
+        f"{name} ~ {' + '.join(dict.fromkeys(matrix.terms))}"
+        for name, matrix in (design.side if design else {}).items()
+    ]
+    return "; ".join([fit.formula or "from arrays", fit.family.name, *sides])

@@ -1,0 +1,182 @@
+"""Whether one fit's model is a special case of another's, and if so on which boundaries."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from sparseglmm._types import Array
+from sparseglmm.covariance.structures import Independent, Unstructured
+from sparseglmm.engine.model import RandomTerm
+from sparseglmm.linalg.whitening import whiten
+
+if TYPE_CHECKING:
+    from sparseglmm.results.fit import FitResult
+
+#: (family, a family that contains it): whether it lies on the edge of that one's range.
+_WITHIN = {
+    ("poisson", "negative_binomial"): True,
+    ("poisson", "negative_binomial1"): True,
+    ("poisson", "double_poisson"): False,
+    ("binomial", "beta_binomial"): True,
+    ("binomial", "double_binomial"): False,
+    ("exponential", "gamma"): False,
+}
+
+
+class Nesting(NamedTuple):
+    """How a smaller model lies in a larger one."""
+
+    #: Why it does not; None if it does.
+    obstacle: str | None = None
+    #: How many variances and the like the smaller model holds at the edge of their range.
+    n_edges: int = 0
+    #: True if that leaves other parameters of the larger model without meaning.
+    is_irregular: bool = False
+
+
+def nesting(small: "FitResult", large: "FitResult") -> Nesting:
+    """Compare two fits to the same rows."""
+    parts = _family(small, large), _fixed(small, large), _random(small, large)
+    obstacle = next((part.obstacle for part in parts if part.obstacle), None)
+    n_edges = sum(part.n_edges for part in parts)
+    return Nesting(obstacle, n_edges, any(part.is_irregular for part in parts))
+
+
+def _family(small: "FitResult", large: "FitResult") -> Nesting:
+    pair = tuple(fit.family.name.removeprefix("zero_inflated_") for fit in (small, large))
+    if small.family.link.name != large.family.link.name:
+        return Nesting("their links differ")
+    if pair[0] != pair[1] and pair not in _WITHIN:
+        return Nesting("their families differ")
+    if getattr(small.family, "ties", None) != getattr(large.family, "ties", None):
+        return Nesting("they treat ties differently")
+    small_designs, other = _auxiliary_designs(small), _auxiliary_designs(large)
+    for name, matrix in small_designs.items():
+        if name not in other or not _spans(other[name], matrix):
+            return Nesting(f"their {name}= formulas are not nested")
+    vanishing = [
+        matrix.shape[1]
+        for name, matrix in other.items()
+        if name not in small_designs
+        and (name == "zero_inflation" or _WITHIN.get((pair[0], pair[1])))
+    ]
+    return Nesting(None, len(vanishing), max(vanishing, default=1) > 1)
+
+
+def _auxiliary_designs(fit: "FitResult") -> dict[str, Array]:
+    constant = np.ones((len(fit._model.X), 1))
+    designs = zip(fit.family.auxiliary_names, fit._model.auxiliary.designs)
+    return {name: constant if design.matrix is None else design.matrix for name, design in designs}
+
+
+def _fixed(small: "FitResult", large: "FitResult") -> Nesting:
+    inner, outer = small._model, large._model
+    available = [outer.X, np.ones((len(outer.X), int(not large.family.has_intercept)))]
+    if large.family.auxiliary_is_location:  # an effect at each threshold contains a common one
+        available += _auxiliary_designs(large).values()
+    gap = np.zeros(len(outer.X))
+    for sign, offset in ((1, inner.offset), (-1, outer.offset)):
+        gap += 0.0 if offset is None else sign * offset
+    needed = [inner.X, gap] if np.abs(gap).max() > 1e-8 else [inner.X]
+    is_nested = _spans(np.hstack(available), np.column_stack(needed))
+    return Nesting(None if is_nested else "their fixed effects or offsets are not nested")
+
+
+def _spans(outer: Array, inner: Array) -> bool:
+    return not inner.size or not whiten(np.hstack([outer, inner])).kept[outer.shape[1] :].any()
+
+
+def _random(small: "FitResult", large: "FitResult") -> Nesting:
+    refusal, n_shared, is_irregular = Nesting("their random terms are not nested"), 0, False
+    touched = set()
+    for position, term in enumerate(small._model.terms):
+        if _is_absent(small, position):
+            continue
+        homes = _homes(term, large)
+        if homes is None or not all(_can_mimic(large, t, small, position) for t in homes):
+            return refusal
+        if len(homes) > 1 and term.structure.n_parameters > term.structure.dim:
+            return refusal  # its covariances are missing from the larger model
+        touched |= homes
+        n_shared += _n_variances(term, large._model.terms[min(homes)])
+    n_variances = 0
+    for position, term in enumerate(large._model.terms):
+        n_variances += _n_variances(term, term)
+        if position not in touched:
+            if not (term.structure.n_parameters or _is_absent(large, position)):
+                return refusal
+            is_plain = isinstance(term.structure, Independent | Unstructured)
+            has_rho = term.precision is not None and term.precision.n_parameters > 0
+            is_irregular |= has_rho or (not is_plain and term.structure.n_parameters > 1)
+    return Nesting(None, max(n_variances - n_shared, 0), is_irregular)
+
+
+def _n_variances(term: RandomTerm, home: RandomTerm) -> int:
+    """How many free variances `home` has for the effects of `term`."""
+    return min(term.structure.dim, home.structure.n_parameters and home.structure.dim)
+
+
+def _covariance(fit: "FitResult", position: int) -> Array:
+    term, theta = fit._model.terms[position], fit._x[fit._model.layout.theta[position]]
+    return term.structure.covariance(theta, term.scaling)[0]
+
+
+def _is_absent(fit: "FitResult", position: int) -> bool:
+    """True for a term whose variance is held at zero."""
+    is_held = not fit._model.terms[position].structure.n_parameters
+    return is_held and not _covariance(fit, position).any()
+
+
+def _homes(term: RandomTerm, large: "FitResult") -> set[int] | None:
+    """The terms of the larger model that hold the columns of `term`; None if one has no home."""
+    candidates = {
+        t: candidate
+        for t, candidate in enumerate(large._model.terms)
+        if _same_groups(term, candidate)
+    }
+    homes = set()
+    for column in term.Z.data[:, 0].T:
+        found = [t for t, candidate in candidates.items() if _has_column(candidate, column)]
+        if not found:
+            return None
+        alike = [t for t in found if (candidates[t].precision is None) == (term.precision is None)]
+        homes.add((alike or found)[0])
+    return homes
+
+
+def _same_groups(first: RandomTerm, second: RandomTerm) -> bool:
+    """Whether two terms split the rows alike, whatever they call the groups."""
+    if not np.array_equal(first.Z.indptr, second.Z.indptr):
+        return False
+    for a, b in ((first, second), (second, first)):
+        translated = np.zeros(a.n_levels, b.Z.indices.dtype)
+        translated[a.Z.indices] = b.Z.indices
+        if not np.array_equal(translated[a.Z.indices], b.Z.indices):
+            return False
+    return True
+
+
+def _has_column(term: RandomTerm, column: Array) -> bool:
+    columns = term.Z.data[:, 0]
+    if isinstance(term.structure, Unstructured):
+        return _spans(columns, column[:, None])
+    return any(np.array_equal(candidate, column) for candidate in columns.T)
+
+
+def _can_mimic(large: "FitResult", home: int, small: "FitResult", position: int) -> bool:
+    """Whether a term of the larger model can take the covariance of one of the smaller."""
+    outer, inner = large._model.terms[home], small._model.terms[position]
+    if not outer.structure.n_parameters:
+        held = _covariance(large, home), _covariance(small, position)
+        if inner.structure.n_parameters or not np.array_equal(*held):
+            return False
+    elif isinstance(outer.structure, Independent) and inner.structure.dim > 1:
+        if not isinstance(inner.structure, Independent) and inner.structure.n_parameters > 1:
+            return False
+    elif not isinstance(outer.structure, Unstructured) and inner.structure.n_parameters > 1:
+        if type(outer.structure) is not type(inner.structure):
+            return False
+    a, b = inner.precision, outer.precision
+    if a is None or b is None:
+        return a is None and (b is None or b.n_parameters > 0)
+    return type(a) is type(b) and np.array_equal(a.values(a.start()), b.values(b.start()))

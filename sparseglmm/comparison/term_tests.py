@@ -1,0 +1,108 @@
+"""Wald and likelihood-ratio tests of each fixed term, given those that do not contain it."""
+
+import math
+from dataclasses import replace
+from functools import cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from sparseglmm._types import Array
+from sparseglmm.comparison.result import TermTests
+from sparseglmm.engine.refit import settled
+from sparseglmm.errors import ConvergenceWarning, ModelError, warn
+from sparseglmm.fitting import methods
+from sparseglmm.inference import linear
+from sparseglmm.inference.delta import is_unbounded
+from sparseglmm.inference.residuals import counted_rows
+from sparseglmm.linalg.whitening import whiten
+from sparseglmm.results.support import covariance_kind, require_likelihood, require_model_based
+
+if TYPE_CHECKING:
+    from sparseglmm.results.fit import FitResult
+
+
+def _terms(fit: "FitResult") -> dict[str, tuple[Array, Array]]:
+    """For each term, masks of its own kept columns and of those of the terms that contain it."""
+    fixed, design = fit._labels.fixed, fit._labels.design
+    variables: dict[str, set[object]] = {label: {label} for label in fixed.terms}
+    if design is not None:
+        variables = {label: set() for label in fixed.terms}
+        for label, product in zip(design.spec.fixed.terms, design.spec.fixed.products):
+            variables[label].update(variable.expression for variable, _ in product)
+    labels, found = np.array(fixed.kept_terms, dtype=object), {}
+    for label in dict.fromkeys(fixed.kept_terms):
+        if label != "Intercept":
+            above = [
+                other
+                for other, other_variables in variables.items()
+                if other_variables > variables[label]
+            ]
+            found[label] = (
+                labels == label,
+                np.array([column_label in above for column_label in labels]),
+            )
+    if not found:
+        raise ModelError("The model has no fixed term to test. To test others, give two fits.")
+    return found
+
+
+def _table(rows: dict[str, tuple[float, ...]], columns: list[str]) -> pd.DataFrame:
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), columns)
+
+
+def wald_tests(fit: "FitResult") -> TermTests:
+    """With the fit's own covariance and degrees of freedom."""
+    system, copies = fit._linear(), fit.family.n_predictors
+    rows: dict[str, tuple[float, ...]] = {}
+    notes = []
+    for label, masks in _terms(fit).items():
+        tested, above = (system.matrix[np.tile(mask, copies)] for mask in masks)
+        rows[label] = (math.nan, len(tested), math.nan, math.nan)
+        if is_unbounded(np.vstack([tested, above]), system.unbounded).any():
+            notes.append(f'{label} involves an infinite coefficient; use test="lr".')
+            continue
+        adjusted = linear.adjusted_rows(tested, above, system.covariance)
+        try:
+            rows[label] = linear.wald_test(system, adjusted, np.zeros(len(tested)))
+        except ModelError as error:
+            notes.append(f"{label}: {error}")
+    table = _table(rows, ["statistic", "df", "df_denominator", "p_value"])
+    is_f = bool(np.isfinite(fit._df).any())
+    if (kind := covariance_kind(fit)) != "model":
+        notes.append(f"The tests use the fit's {kind} covariance.")
+    table = table if is_f else table.drop(columns="df_denominator")
+    return TermTests(table, "Wald tests", "F" if is_f else "Chi-squared", notes)
+
+
+def likelihood_ratio_tests(fit: "FitResult") -> TermTests:
+    """By refitting the model without each term."""
+    what = "A likelihood-ratio test of each term"
+    require_model_based(fit, what)
+    require_likelihood(fit, what, 'Use test="wald".')
+    model, settings = fit._model, replace(settled(fit._settings, fit._estimate), reml=False)
+    columns, used = np.flatnonzero(fit._labels.fixed.kept), counted_rows(model.observations)
+
+    @cache
+    def loglik(kept: tuple[int, ...]) -> float:
+        estimate = fit._estimate
+        if fit.reml or len(kept) < len(columns):
+            X = model.X[:, list(kept)]
+            whitening = whiten(X, centred=model.whitening.centred, used=used)
+            estimate = methods.run(replace(model, X=X, whitening=whitening), settings)
+        if estimate.failure:
+            warn(
+                f"A fit behind these tests did not converge: {estimate.failure}.",
+                ConvergenceWarning,
+            )
+        return math.nan if estimate.loglik is None else estimate.loglik
+
+    rows: dict[str, tuple[float, ...]] = {}
+    for label, (in_term, above) in _terms(fit).items():
+        gain = loglik(tuple(columns[~above])) - loglik(tuple(columns[~above & ~in_term]))
+        statistic, df = max(2 * gain, 0.0), int(in_term.sum()) * fit.family.n_predictors
+        rows[label] = (statistic, df, linear.likelihood_ratio_pvalue(statistic, df))
+    notes = ["The models were refitted by maximum likelihood."] * fit.reml
+    table = _table(rows, ["statistic", "df", "p_value"])
+    return TermTests(table, "Likelihood-ratio tests", "Chi-squared", notes)

@@ -1,0 +1,56 @@
+"""`sg.fit` for a Dask DataFrame: what it can and cannot be asked."""
+
+from typing import Any
+
+from sparseglmm.errors import DataError, ModelError
+from sparseglmm.fitting.request import Request
+from sparseglmm.results.fit import FitResult
+from sparseglmm.survey.design import Survey
+from sparseglmm.survey.fit import check_request
+
+_ADVICE = "If the data fit in memory, call .compute() first."
+
+
+def fit_distributed(formula: str, data: Any, request: Request, survey: Survey | None) -> FitResult:
+    """Fit a formula where the partitions of the data are."""
+    from sparseglmm.distributed.fit import ESTIMATORS, fit
+    from sparseglmm.distributed.reading import Reading
+
+    if survey is not None:
+        check_request(request)
+        refuse_replicates(survey)
+    method = request.settings(has_terms=True).method
+    for what, is_given in (
+        (f"The {request.family.name} family", request.family.response_kind == "survival"),
+        (f"method={method!r}, unlike {', '.join(ESTIMATORS)},", method not in ESTIMATORS),
+        ("covariance=", request.covariance is not None),
+        ('solver="krylov"', request.solver == "krylov"),
+    ):
+        if is_given:
+            raise ModelError(f"{what} does not apply to a Dask frame. {_ADVICE}")
+    reading = Reading(formula, request, survey)
+    if survey is None:
+        request.settings(has_terms=bool(reading.parsed.bars))  # fail before the data are read
+    return fit(with_text_names(data), reading)
+
+
+def with_text_names(data: Any) -> Any:
+    """The Dask frame, with strings as the names of its columns."""
+    if getattr(data, "ndim", None) != 2 or not hasattr(data, "columns"):
+        raise DataError(f"data must be a Dask DataFrame, not a Dask {type(data).__name__}.")
+    others = {name: str(name) for name in data.columns if not isinstance(name, str)}
+    return data.rename(columns=others) if others else data
+
+
+def refuse_threads(threads: int | None) -> None:
+    """Raise if threads= was given."""
+    if threads is not None:
+        raise ModelError("threads= does not apply to a Dask frame, whose workers have their own.")
+
+
+def refuse_replicates(survey: Survey) -> None:
+    """Raise if the survey has replicate weights."""
+    if survey.replicate_weights is not None:
+        raise ModelError(
+            f"replicate_weights= does not apply to a Dask frame; give strata= and psu=. {_ADVICE}"
+        )

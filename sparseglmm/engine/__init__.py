@@ -1,0 +1,1 @@
+"""Models as arrays, and the search for their maximum likelihood."""

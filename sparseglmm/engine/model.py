@@ -1,0 +1,176 @@
+"""A model as arrays: eta = X beta + Z u + offset, and a family."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from sparseglmm._types import Array
+from sparseglmm.covariance.levels import LevelPrecision
+from sparseglmm.covariance.structures import Structure
+from sparseglmm.engine.layout import Layout
+from sparseglmm.families.base import Family, Observations
+from sparseglmm.linalg.whitening import Whitening
+
+
+@dataclass(frozen=True)
+class RandomTerm:
+    """One term of Z u, with d design columns for each level of a factor."""
+
+    #: (n, levels * d), in blocks of 1 x d.
+    Z: sparse.bsr_array
+    #: The covariance of a level's M * d effects, predictor by predictor.
+    structure: Structure
+    #: T of `Structure.scaling`.
+    scaling: Array
+    #: None if the levels are independent.
+    precision: LevelPrecision | None = None
+    #: The sampling weight of each level, given its parent. Only quadrature can use them.
+    level_weights: Array | None = None
+
+    @cached_property
+    def one_per_row(self) -> bool:
+        """Whether every row belongs to exactly one level."""
+        indptr = self.Z.indptr
+        return bool(indptr[-1] == len(indptr) - 1 and (indptr[1:] > indptr[:-1]).all())
+
+    @property
+    def n_levels(self) -> int:
+        """The number of levels, with or without data."""
+        return int(self.Z.shape[1] // self.Z.blocksize[1])
+
+
+def grouped_design(codes: Array, n_levels: int, values: Array) -> sparse.bsr_array:
+    """Z for rows that each belong to one level, from their (n, d) design."""
+    n_rows, dim = values.shape
+    index_type = np.int32 if max(n_rows, n_levels * dim) < 2**31 - 1 else np.int64
+    arrays = (
+        np.ascontiguousarray(values, dtype=float).reshape(n_rows, 1, dim),
+        codes.astype(index_type, copy=False),
+        np.arange(n_rows + 1, dtype=index_type),
+    )
+    return sparse.bsr_array(arrays, shape=(n_rows, n_levels * dim), blocksize=(1, dim))
+
+
+def random_term(
+    Z: sparse.bsr_array,
+    structure: Structure,
+    precision: LevelPrecision | None = None,
+    moments: Array | None = None,
+) -> RandomTerm:
+    """A term whose design is standardised inside, as far as its structure allows.
+
+    `moments` is the mean of z z', by default over the rows of Z.
+    """
+    blocks = Z.data[:, 0, :]
+    moments = blocks.T @ blocks / Z.shape[0] if moments is None else moments
+    moments = np.kron(np.eye(structure.dim // blocks.shape[1]), moments)
+    return RandomTerm(Z, structure, structure.scaling(moments), precision)
+
+
+@dataclass(frozen=True)
+class AuxiliaryDesign:
+    """One auxiliary predictor: `matrix` times some of the parameters alpha."""
+
+    #: (n, k); None for one parameter that is the same in every row.
+    matrix: Array | None
+    parameters: slice
+
+    def predictor(self, alpha: Array) -> Array:
+        """The predictor, (n,) or (1,)."""
+        coefficients = alpha[self.parameters]
+        return coefficients if self.matrix is None else self.matrix @ coefficients
+
+    def take(self, rows: Array | slice) -> "AuxiliaryDesign":
+        """The given rows only."""
+        return self if self.matrix is None else replace(self, matrix=self.matrix[rows])
+
+    def transposed_times(self, vectors: Array) -> Array:
+        """The matrix's transpose applied along the last axis, of length n."""
+        return vectors.sum(axis=-1, keepdims=True) if self.matrix is None else vectors @ self.matrix
+
+    def scaled_columns(self, per_row: Array) -> Array:
+        """The columns, each times a per-row factor, as a (k, n) array."""
+        return per_row[None] if self.matrix is None else self.matrix.T * per_row
+
+
+@dataclass(frozen=True)
+class Auxiliary:
+    """The extra parameters alpha, such as a dispersion or thresholds."""
+
+    designs: tuple[AuxiliaryDesign, ...] = ()
+    #: alpha starts at this matrix times `Family.start_auxiliary`.
+    start: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    #: The reported parameters are `transform @ alpha + shift @ beta`, with beta whitened.
+    transform: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    shift: Array | None = None
+
+    @property
+    def size(self) -> int:
+        """The length of alpha."""
+        return len(self.start)
+
+    def predictors(self, alpha: Array) -> list[Array]:
+        """Every auxiliary predictor."""
+        return [design.predictor(alpha) for design in self.designs]
+
+    def take(self, rows: Array | slice) -> "Auxiliary":
+        """The given rows only."""
+        return replace(self, designs=tuple(design.take(rows) for design in self.designs))
+
+    def pull_back(self, per_predictor: Array) -> Array:
+        """A gradient in alpha from per-row derivatives in the predictors, (m, n)."""
+        gradient = np.zeros(self.size)
+        for design, derivative in zip(self.designs, per_predictor, strict=True):
+            gradient[design.parameters] += design.transposed_times(derivative)
+        return gradient
+
+    def per_row(self, per_predictor: Array) -> Array:
+        """As `pull_back`, but not summed over rows: (size, n)."""
+        out = np.zeros((self.size, per_predictor.shape[1]))
+        for design, derivative in zip(self.designs, per_predictor, strict=True):
+            out[design.parameters] += design.scaled_columns(derivative)
+        return out
+
+
+@dataclass(frozen=True)
+class Model:
+    """Everything that an estimator needs, in the user's row order."""
+
+    family: Family
+    observations: Observations
+    #: (n, p) on the user's scale. Each of the family's predictors has its own coefficients.
+    X: Array
+    whitening: Whitening
+    offset: Array | None = None
+    terms: tuple[RandomTerm, ...] = ()
+    auxiliary: Auxiliary = field(default_factory=Auxiliary)
+
+    @cached_property
+    def layout(self) -> Layout:
+        """Where each parameter lies in the vector that estimators work on."""
+        return Layout(
+            (self.family.n_predictors, self.whitening.rank),
+            self.auxiliary.size,
+            [term.structure for term in self.terms],
+            [term.precision for term in self.terms],
+            auxiliary_is_location=self.family.auxiliary_is_location,
+        )
+
+    @cached_property
+    def coefficient_map(self) -> Array:
+        """The matrix that takes the parameter vector to the coefficients of X's kept columns."""
+        transform = self.whitening.transform[self.whitening.kept]
+        out = np.zeros((self.layout.beta.stop, self.layout.size))
+        out[:, self.layout.beta] = np.kron(np.eye(self.family.n_predictors), transform)
+        return out
+
+    @cached_property
+    def auxiliary_map(self) -> Array:
+        """The matrix that takes the parameter vector to the reported extra parameters."""
+        out = np.zeros((len(self.auxiliary.transform), self.layout.size))
+        out[:, self.layout.alpha] = self.auxiliary.transform
+        if self.auxiliary.shift is not None:
+            out[:, self.layout.beta] = self.auxiliary.shift
+        return out

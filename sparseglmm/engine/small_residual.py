@@ -1,0 +1,78 @@
+"""Gaussian likelihoods that are highest where the residual variance is small or zero."""
+
+from sparseglmm._types import Array
+from sparseglmm.engine.marginal import MarginalObjective
+from sparseglmm.engine.optimise import Evaluation, Optimum
+from sparseglmm.linalg.dense import positive_inverse
+
+_FEW_ROWS_PER_PARAMETER = 4
+#: Falls of the log residual variance from its start: one past which a search sees only rounding,
+#: and one at which the likelihood is still accurate.
+_RUN_OFF, _ACCURATE = 40.0, 20.0
+
+_EXACT = (
+    "the fixed and random effects fit the response exactly, so the likelihood has no maximum; "
+    "check that the response varies within groups"
+)
+_LOCAL = "these estimates are a local maximum, and a fit with no residual variance is better"
+
+
+def review(objective: MarginalObjective, optimum: Optimum, max_iterations: int) -> Optimum:
+    """The highest maximum that can be found, marked as failed if the likelihood is unbounded."""
+    if _fall(objective, optimum.x) > _RUN_OFF:
+        if _is_rising(objective, _still_accurate(objective, optimum.x)):
+            return optimum._replace(failure=_EXACT)
+    problem = objective.problem
+    if problem.total_weight < _FEW_ROWS_PER_PARAMETER * problem.layout.size:
+        for theta in problem.layout.theta:
+            optimum = _best_of_two(objective, optimum, theta, max_iterations)
+    return optimum
+
+
+def _unit_rise(objective: MarginalObjective) -> Array:
+    """The change in alpha that adds 1 to every row's log residual variance."""
+    return objective.problem.model.auxiliary.start.sum(axis=1)
+
+
+def _fall(objective: MarginalObjective, x: Array) -> float:
+    """How far the log residual variance lies below its start."""
+    rise = _unit_rise(objective)
+    return float((objective.start.x - x)[objective.problem.layout.alpha] @ rise / (rise @ rise))
+
+
+def _still_accurate(objective: MarginalObjective, x: Array) -> Evaluation | None:
+    """The evaluation at x, with the residual variance raised to where it means something."""
+    alpha, x = objective.problem.layout.alpha, x.copy()
+    x[alpha] = objective.start.x[alpha] - _ACCURATE * _unit_rise(objective)
+    return objective.evaluate(x, 1e-12)
+
+
+def _is_rising(objective: MarginalObjective, at: Evaluation | None) -> bool:
+    """Each exactly fitted dimension gains 1/2 for every unit that the log variance falls."""
+    alpha = objective.problem.layout.alpha
+    return at is not None and bool(at.gradient[alpha] @ _unit_rise(objective) < -0.25)
+
+
+def _best_of_two(
+    objective: MarginalObjective, first: Optimum, theta: slice, max_iterations: int
+) -> Optimum:
+    """With few rows, a second maximum often gives the residual variance to one random term."""
+    layout, x = objective.problem.layout, objective.start.x.copy()
+    x[layout.alpha] -= 8.0 * _unit_rise(objective)
+    for term_theta in layout.theta:
+        x[term_theta] *= 4.0 if term_theta is theta else 0.01
+    at, beta = objective.first_evaluation(x, 1e-12), layout.beta
+    at.x[beta] += positive_inverse(objective.metric(at.x)[beta, beta]) @ at.gradient[beta]
+    second = objective.maximise(max_iterations, at.x)
+    old, fall = objective.evaluate(first.x, 1e-12), _fall(objective, second.x)
+    if fall > (_ACCURATE if second.failure else _RUN_OFF):
+        new = _still_accurate(objective, second.x)
+        if _is_rising(objective, new):
+            return first._replace(failure=first.failure or _LOCAL)
+    else:
+        new = objective.evaluate(second.x, 1e-12)
+    if old is None or new is None or new.value < old.value + 1e-6:
+        return first
+    if second.failure or fall > _RUN_OFF:
+        return first._replace(failure=first.failure or _LOCAL)
+    return second

@@ -1,1 +1,0 @@
-"""Estimation methods, one module each: arrays in, estimates out."""

@@ -1,0 +1,1 @@
+"""From a formula and its arguments to a labelled fit."""

@@ -1,0 +1,1 @@
+"""Random effects whose levels or columns are related."""

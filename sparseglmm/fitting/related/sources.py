@@ -1,0 +1,175 @@
+"""The `covariance` argument: related levels, and correlation structures by name."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sparseglmm._checks import check_choice
+from sparseglmm._memory import require_memory
+from sparseglmm._types import Array
+from sparseglmm.covariance.correlated_levels import Autoregressive, Exchangeable
+from sparseglmm.covariance.levels import LevelPrecision
+from sparseglmm.covariance.patterned import AutoregressiveEffects, ExchangeableEffects
+from sparseglmm.covariance.structures import Structure
+from sparseglmm.design import Design, Factor, RandomTerm
+from sparseglmm.design.labels import listing
+from sparseglmm.errors import DataError, ModelError
+from sparseglmm.fitting.related.matrix import Relationship
+from sparseglmm.fitting.related.pedigree import pedigree
+from sparseglmm.fitting.terms import TermSource, term_sources
+
+__all__ = ["Relationship", "pedigree", "related_sources"]
+
+_STRUCTURES = ("ar1", "cs", "arh1", "csh")
+#: If neighbours are typically more steps apart than this, the times lie on no useful grid.
+_LONGEST_GAP = 1000
+
+
+def related_sources(
+    design: Design, covariance: Mapping[str, Any]
+) -> tuple[Design, list[TermSource]]:
+    """The bar terms with their covariances, and the design with any levels that have no data."""
+    if not isinstance(covariance, Mapping):
+        raise ModelError(
+            'covariance must map grouping factors to structures, as in {"animal": '
+            'sg.pedigree(...)} or {"year": "ar1"}.'
+        )
+    changes: dict[str, dict[str, Any]] = {}
+    for group, given in covariance.items():
+        terms = [term for term in design.random if term.factor.name == group]
+        if not terms:
+            known = ", ".join(dict.fromkeys(repr(term.factor.name) for term in design.random))
+            raise ModelError(
+                f"covariance names {group!r}, but the grouping factors are: {known or 'none'}."
+            )
+        if isinstance(given, Relationship):
+            design = _with_factor(design, _relabelled(terms[0].factor, given.labels))
+            changes[group] = {"precision": given._precision}
+        elif isinstance(given, str):
+            changes[group] = _named(
+                design, terms, check_choice(f"covariance[{group!r}]", given, _STRUCTURES)
+            )
+        else:
+            raise ModelError(
+                f"covariance[{group!r}] must be one of {', '.join(_STRUCTURES)}, or a "
+                "Relationship. Wrap a matrix as sg.Relationship(covariance=...) or "
+                "sg.Relationship(precision=...)."
+            )
+    sources = term_sources(design)
+    return design, [source._replace(**changes.get(source.labels.group, {})) for source in sources]
+
+
+def _relabelled(factor: Factor, labels: pd.Index) -> Factor:
+    """The factor coded by a Relationship's labels."""
+    fits = labels.nlevels == factor.labels.nlevels
+    positions = labels.get_indexer(factor.labels) if fits else np.full(len(factor.labels), -1)
+    if (absent := positions < 0).any():
+        advice = f"Its labels are {listing(labels, 3)}." if absent.all() else "Add them to it."
+        raise DataError(
+            f"The Relationship lacks {absent.sum():,} of the {len(absent):,} levels of "
+            f"'{factor.name}': {listing(factor.labels[absent])}. {advice}"
+        )
+    codes = positions.astype(np.int32)[factor.codes]
+    return Factor(factor.name, codes, labels.set_names(factor.labels.names))
+
+
+def _with_factor(design: Design, factor: Factor) -> Design:
+    terms, specs = list(design.random), list(design.spec.random)
+    positions = [k for k, term in enumerate(terms) if term.factor.name == factor.name]
+    group = replace(specs[positions[0]].group, labels=factor.labels)
+    for k in positions:
+        terms[k], specs[k] = replace(terms[k], factor=factor), replace(specs[k], group=group)
+    return replace(design, random=tuple(terms), spec=replace(design.spec, random=tuple(specs)))
+
+
+def _named(design: Design, terms: list[RandomTerm], name: str) -> dict[str, Any]:
+    """A structure runs over the columns of a term that has several, and otherwise over levels."""
+    term, group = terms[0], terms[0].factor.name
+    if len(terms) > 1:
+        raise ModelError(
+            f"{name!r} needs '{group}' to have one term, but it has {len(terms)}. Give the other "
+            "terms a copy of the column under another name."
+        )
+    if len(term.names) > 1:
+        return {"structure": _over_columns(term, name)}
+    if name.endswith(("h", "h1")):
+        raise ModelError(
+            f"{name!r} gives each column of a term its own variance, so it needs a term such as "
+            "(0 + C(time) | subject)."
+        )
+    return {"precision": _over_levels(design, term.factor, name)}
+
+
+def _over_columns(term: RandomTerm, name: str) -> Structure:
+    group = term.factor.name
+    if "Intercept" in term.names or not term.correlated:
+        raise ModelError(
+            f"{name!r} correlates either the levels of a term with one column, as in "
+            f"(1 | {group}), or the columns of a term with no intercept and a single bar, as in "
+            f"(0 + C(time) | {group})."
+        )
+    kind = AutoregressiveEffects if name.startswith("ar") else ExchangeableEffects
+    return kind(len(term.names), equal_variances=name in ("ar1", "cs"))
+
+
+def _over_levels(design: Design, factor: Factor, name: str) -> LevelPrecision:
+    """The last part of `a:b` varies within the groups that the other parts make."""
+    labels = factor.labels
+    groups = np.zeros(len(labels), np.int64)
+    if isinstance(labels, pd.MultiIndex):
+        for codes, level in zip(labels.codes[:-1], labels.levels):
+            groups = pd.factorize(groups * len(level) + codes)[0]
+    elif name == "cs":
+        raise ModelError(
+            f"A correlation shared by all levels of '{factor.name}' cannot be told apart from the "
+            f'intercept. "cs" needs groups of levels, as in (1 | group:{factor.name}).'
+        )
+    sizes = np.bincount(groups)
+    if sizes.max() < 2:
+        raise DataError(
+            f"No group in '{factor.name}' has two levels, so there is no correlation to estimate. "
+            "The time or member comes last, as in (1 | subject:time)."
+        )
+    if name == "ar1":
+        return Autoregressive(groups, _steps(design, factor))
+    require_memory(
+        150.0 * np.square(sizes, dtype=float).sum(),
+        f"Compound symmetry in groups of up to {sizes.max():,} levels",
+        "Nested terms, (1 | group/member), fit the same model if the correlation is positive.",
+    )
+    return Exchangeable(groups)
+
+
+def _steps(design: Design, factor: Factor) -> Array:
+    """The time of each level, counted in the longest step that all times are multiples of."""
+    times = factor.labels.get_level_values(-1)
+    column = design.frame.get(times.name)
+    if column is not None and getattr(column.dtype, "ordered", False):
+        return column.dtype.categories.get_indexer(times).astype(np.int64)
+    if isinstance(times, pd.PeriodIndex):
+        values = times.asi8
+    elif times.dtype.kind in "mM" or times.inferred_type == "date":
+        local = times if times.dtype.kind == "m" else pd.DatetimeIndex(times).tz_localize(None)
+        values = local.asi8
+    elif times.dtype.kind in "iuf":
+        values = times.to_numpy()
+    else:
+        raise DataError(
+            f"\"ar1\" needs the order of '{times.name}', whose labels are {listing(times, 3)}. "
+            "Use numbers, dates or an ordered pandas Categorical."
+        )
+    distinct, codes = np.unique(values, return_inverse=True)
+    gaps = np.diff(distinct)
+    if (gaps % 1).any():
+        gaps = 60 * gaps / gaps.min()  # the step may be a fraction of the shortest gap
+    whole = np.rint(gaps).astype(np.int64) if gaps.dtype.kind == "f" else gaps.astype(np.int64)
+    steps = whole // np.gcd.reduce(whole)
+    if not np.abs(gaps - whole).max() < 1e-3 or np.median(steps) > _LONGEST_GAP:
+        raise DataError(
+            f"\"ar1\" needs times on a regular grid, gaps allowed, but '{times.name}' has "
+            f"{listing(times, 4)}. Round them to a unit such as days."
+        )
+    return np.append(0, np.cumsum(steps))[codes]

@@ -1,0 +1,1 @@
+"""The iterative solver, for designs whose factor would be too large."""

@@ -1,0 +1,1 @@
+"""The estimation methods beyond Laplace's. Each exports `Method` records."""

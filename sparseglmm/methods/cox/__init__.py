@@ -1,0 +1,1 @@
+"""Proportional hazards, with or without frailties."""

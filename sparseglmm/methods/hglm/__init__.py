@@ -1,0 +1,1 @@
+"""Hierarchical GLMs, by h-likelihood."""

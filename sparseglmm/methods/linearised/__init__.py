@@ -1,0 +1,1 @@
+"""PQL, MQL and GAR, which solve the equations of a working linear model."""

@@ -1,0 +1,245 @@
+"""Priors, and the unbounded coordinates h in which the variance parameters are sampled.
+
+h holds the dispersion parameters and then, term by term, log standard deviations and the inverse
+hyperbolic tangents of correlations. Densities are those of h, so they include the Jacobians.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sparseglmm._types import Array
+from sparseglmm.covariance.correlated_levels import CorrelatedLevels
+from sparseglmm.covariance.patterned import Patterned
+from sparseglmm.covariance.structures import Independent, Unstructured
+from sparseglmm.engine.model import Model, RandomTerm
+from sparseglmm.errors import ModelError
+from sparseglmm.families.rows import RowFamily
+
+#: The default priors of coefficients and of standard deviations, in units of the linear predictor.
+_COEFFICIENT_SD, _DEVIATION_SCALE = 5.0, 2.5
+
+
+@dataclass(frozen=True)
+class Priors:
+    """What the user put in place of the defaults. A distribution has SciPy's `logpdf`."""
+
+    #: The mean and standard deviation of a normal, by the position of the coefficient.
+    coefficients: Mapping[int, tuple[float, float]] = field(default_factory=dict)
+    #: By the position of the term.
+    deviations: Mapping[int, Any] = field(default_factory=dict)
+    dispersion: Any = None
+    lkj: float | None = None
+
+
+def predictor_scale(model: Model) -> tuple[float, float]:
+    """The mean and the spread of the response on the link scale, less any offset."""
+    family, obs = model.family, model.observations
+    eta = family.start_eta(obs) - (0.0 if model.offset is None else model.offset)
+    weights = obs.weighted(np.ones(len(obs)) if obs.trials is None else obs.trials > 0)
+    centre = float(np.average(eta, weights=weights))
+    spread = math.sqrt(np.average((eta - centre) ** 2, weights=weights))
+    return centre, max(spread, 1.0) if family.link.is_unitless else spread or 1.0
+
+
+def coefficient_prior(model: Model, priors: Priors) -> tuple[Array, Array]:
+    """The mean and precision of the normal prior of the whitened coefficients.
+
+    The default treats all directions alike, so it does not depend on how X is coded. It keeps the
+    directions in which the coefficients with priors of their own do not change.
+    """
+    centre, spread = predictor_scale(model)
+    mean = centre * model.whitening.means @ model.whitening.transform
+    precision = np.eye(len(mean)) / (_COEFFICIENT_SD * spread) ** 2
+    if not priors.coefficients:
+        return mean, precision
+    rows = model.coefficient_map[list(priors.coefficients), model.layout.beta]
+    means, deviations = np.array(list(priors.coefficients.values())).T
+    basis, triangle = np.linalg.qr(rows.T)
+    mean = mean + basis @ np.linalg.solve(triangle.T, means - rows @ mean)
+    scaled = rows / deviations[:, None]
+    return mean, precision - precision @ basis @ basis.T + scaled.T @ scaled
+
+
+def _half_t(log_ratio: Array) -> float:
+    """The log-density of the log of a half-t variable with 3 degrees of freedom and scale 1."""
+    return float(np.sum(log_ratio - 2 * np.logaddexp(0.0, 2 * log_ratio - math.log(3))))
+
+
+def _of_logarithm(distribution: Any, logarithm: Array) -> float:
+    return float(np.sum(distribution.logpdf(np.exp(logarithm)) + logarithm))
+
+
+class _TermCoordinates:
+    """Standard deviations, then correlations between effects, then the one between levels."""
+
+    def __init__(self, term: RandomTerm, spread: float, prior: Any, lkj: float) -> None:
+        self._term, self._prior, structure = term, prior, term.structure
+        self._unscale, self._pairs = np.linalg.inv(term.scaling), np.tril_indices(structure.dim, -1)
+        self._lower = np.tril_indices(structure.dim)
+        self._levels = term.precision if isinstance(term.precision, CorrelatedLevels) else None
+        if term.precision is not None:
+            spread /= math.sqrt(term.precision.typical_variance)
+        # Each correlation c has a density proportional to (1 - c^2) ** shape in h.
+        shapes: list[float] = []
+        self.n_deviations = min(structure.dim, structure.n_parameters)
+        if isinstance(structure, Patterned):
+            self.n_deviations, shapes = structure.n_parameters - 1, [1.0]
+        elif isinstance(structure, Unstructured):
+            shapes = list(lkj + 0.5 * (structure.dim - 2 - self._pairs[1]))
+        self._shapes = np.array(shapes + [1.0] * (self._levels is not None))
+        scales = _DEVIATION_SCALE * spread * np.linalg.norm(term.scaling, axis=1)
+        self._log_scales = np.log(scales[: self.n_deviations])
+        self.size = self.n_deviations + len(self._shapes)
+
+    def log_prior(self, h: Array) -> float:
+        logs, rest = h[: self.n_deviations], h[self.n_deviations :]
+        value = -2 * float(self._shapes @ np.logaddexp(rest, -rest)) if len(rest) else 0.0
+        if self._prior is None:
+            return value + _half_t(logs - self._log_scales)
+        return value + _of_logarithm(self._prior, logs)
+
+    def parameters(self, h: Array) -> tuple[Array, Array]:
+        """theta and rho."""
+        structure = self._term.structure
+        deviations, correlations = np.exp(h[: self.n_deviations]), np.tanh(h[self.n_deviations :])
+        rho = np.zeros(0) if self._levels is None else self._levels.parameters_at(correlations[-1])
+        if isinstance(structure, Patterned):
+            return structure.parameters_at(deviations, correlations[0]), rho
+        if not self.n_deviations:
+            return deviations, rho
+        if isinstance(structure, Independent) or structure.dim == 1:
+            return deviations * self._unscale.diagonal(), rho
+        partial = np.eye(structure.dim)
+        partial[self._pairs] = correlations[: len(self._pairs[0])]
+        root = partial * deviations[:, None]
+        root[:, 1:] *= np.sqrt(np.cumprod(1 - partial**2, axis=1))[:, :-1]
+        return _triangular(self._unscale @ root)[self._lower], rho
+
+    def coordinates(self, theta: Array, rho: Array) -> Array:
+        """The inverse of `parameters`, kept off the boundary."""
+        structure = self._term.structure
+        root = self._term.scaling @ structure.factor(theta)
+        correlations: list[float] = []
+        if isinstance(structure, Patterned):
+            correlations = [structure.position(theta)]
+        elif isinstance(structure, Unstructured):
+            lower = _triangular(root)
+            remaining = np.sqrt(np.cumsum(lower[:, ::-1] ** 2, axis=1))[:, ::-1]
+            correlations = list(np.nan_to_num(lower[self._pairs] / remaining[self._pairs]))
+        if self._levels is not None:
+            correlations.append(self._levels.position(rho))
+        logs = np.log(np.linalg.norm(root, axis=1)[: self.n_deviations])
+        logs = np.clip(logs, self._log_scales - 12, self._log_scales + 3)
+        return np.concatenate([logs, np.arctanh(np.clip(correlations, -0.9999, 0.9999))])
+
+    def average(self, draws: Array) -> tuple[Array, Array]:
+        """theta and rho at the mean of the variances, covariances and structured correlations."""
+        logs = 0.5 * np.log(np.exp(2 * draws[:, : self.n_deviations]).mean(axis=0))
+        rest = np.arctanh(np.tanh(draws[:, self.n_deviations :]).mean(axis=0))
+        theta, rho = self.parameters(np.concatenate([logs, rest]))
+        structure = self._term.structure
+        if isinstance(structure, Unstructured) and structure.dim > 1:
+            roots = np.hstack([structure.factor(self.parameters(h)[0]) for h in draws])
+            theta = _triangular(roots / math.sqrt(len(draws)))[self._lower]
+        return theta, rho
+
+    def typical(self) -> Array:
+        """A point that the prior allows."""
+        logs = self._log_scales - 1 if self._prior is None else np.log(self._prior.median())
+        return np.append(np.broadcast_to(logs, self.n_deviations), np.zeros(len(self._shapes)))
+
+
+def _triangular(root: Array) -> Array:
+    """The Cholesky factor of root root', which may be singular."""
+    upper = np.asarray(np.linalg.qr(root.T, mode="r"))
+    return upper.T * np.copysign(1.0, upper.diagonal())
+
+
+def _check_applies(priors: Priors, model: Model, *, has_dispersion: bool) -> None:
+    structures = [term.structure for term in model.terms]
+    if priors.dispersion is not None and not has_dispersion:
+        raise ModelError('priors["dispersion"] needs a family with one constant dispersion.')
+    if any(not structures[position].n_parameters for position in priors.deviations):
+        raise ModelError(
+            'priors["sd"] covers a factor whose variance is fixed. Name the other factors, as in '
+            '{"sd": {"herd": ...}}.'
+        )
+    if priors.lkj and not any(isinstance(s, Unstructured) and s.dim > 1 for s in structures):
+        raise ModelError('priors["lkj"] needs a term with correlated effects, such as (x | g).')
+
+
+class Coordinates:
+    """The map between h and the parameter vector x, and the prior of h."""
+
+    def __init__(self, model: Model, priors: Priors) -> None:
+        self._layout, self._dispersion = model.layout, priors.dispersion
+        self._n_alpha = model.auxiliary.size
+        self._is_constant = all(design.matrix is None for design in model.auxiliary.designs)
+        _check_applies(priors, model, has_dispersion=bool(self._n_alpha) and self._is_constant)
+        if self._n_alpha:
+            family, obs = model.family, model.observations
+            assert isinstance(family, RowFamily)
+            flat = family.link(
+                np.full(len(obs), np.average(family.start_mean(obs), weights=obs.weights))
+            )
+            #: alpha if nothing explained the response.
+            self._total = model.auxiliary.start @ family.start_auxiliary(obs, flat)
+        spread = predictor_scale(model)[1]
+        self._terms, self.size = [], self._n_alpha
+        for position, term in enumerate(model.terms):
+            coordinates = _TermCoordinates(
+                term, spread, priors.deviations.get(position), priors.lkj or 1.0
+            )
+            self._terms.append((coordinates, slice(self.size, self.size + coordinates.size)))
+            self.size += coordinates.size
+        #: Which entries of h are log standard deviations.
+        self.is_deviation = np.zeros(self.size, dtype=bool)
+        for coordinates, where in self._terms:
+            self.is_deviation[where][: coordinates.n_deviations] = True
+
+    def log_prior(self, h: Array) -> float:
+        """The log-density of h, up to a constant."""
+        value, alpha = (
+            sum(term.log_prior(h[where]) for term, where in self._terms),
+            h[: self._n_alpha],
+        )
+        if not self._n_alpha:
+            return value
+        if self._dispersion is not None:
+            return value + _of_logarithm(self._dispersion, alpha)
+        if self._is_constant:
+            return value + _half_t(0.5 * (alpha - self._total) - math.log(_DEVIATION_SCALE))
+        return value - 0.5 * float(np.sum((alpha - self._total) ** 2)) / _COEFFICIENT_SD**2
+
+    def parameters(self, h: Array) -> Array:
+        """x, with zero for beta."""
+        pieces = [term.parameters(h[where]) for term, where in self._terms]
+        return self._joined(h[: self._n_alpha], pieces)
+
+    def average(self, draws: Array) -> Array:
+        """As `parameters`, for the posterior mean."""
+        alpha = draws[:, : self._n_alpha]
+        mean = np.log(np.exp(alpha).mean(axis=0)) if self._is_constant else alpha.mean(axis=0)
+        return self._joined(mean, [term.average(draws[:, where]) for term, where in self._terms])
+
+    def _joined(self, alpha: Array, pieces: list[tuple[Array, Array]]) -> Array:
+        x, layout = np.zeros(self._layout.size), self._layout
+        x[layout.alpha] = alpha
+        for k, (theta, rho) in enumerate(pieces):
+            x[layout.theta[k]], x[layout.rho[k]] = theta, rho
+        return x
+
+    def coordinates(self, x: Array) -> Array:
+        """h near x, where the prior has mass."""
+        layout = self._layout
+        pieces = [x[layout.alpha]]
+        if self._dispersion is not None and _of_logarithm(self._dispersion, pieces[0]) == -np.inf:
+            pieces = [np.log([self._dispersion.median()])]
+        for k, (term, _) in enumerate(self._terms):
+            h = term.coordinates(x[layout.theta[k]], x[layout.rho[k]])
+            pieces.append(h if math.isfinite(term.log_prior(h)) else term.typical())
+        return np.concatenate(pieces)

@@ -1,0 +1,128 @@
+"""The quadrature log-likelihood as a function to maximise."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from sparseglmm._types import Array
+from sparseglmm.engine.estimate import Estimate
+from sparseglmm.engine.information import average_information
+from sparseglmm.engine.layout import Parameters
+from sparseglmm.engine.marginal import MarginalObjective
+from sparseglmm.engine.mode import State, factor_at, state_at
+from sparseglmm.engine.optimise import Evaluation, Optimum
+from sparseglmm.engine.part import Part
+from sparseglmm.engine.problem import Problem
+from sparseglmm.engine.start import Start
+from sparseglmm.linalg.dense import positive_inverse
+from sparseglmm.methods.quadrature.adaptation import place
+from sparseglmm.methods.quadrature.likelihood import Rule, contribution
+from sparseglmm.methods.quadrature.tiers import hierarchy_of
+
+_MAX_ROUNDS = 6
+#: Nested rules are anchored again until a search moves less than this many standard errors.
+_SETTLED = 0.05
+
+
+class QuadratureObjective(MarginalObjective):
+    """A sum of integrals. A nested adaptive rule is anchored at the first point evaluated."""
+
+    def __init__(self, problem: Problem, start: Start, rule: Rule) -> None:
+        super().__init__(problem, start, partial(contribution, rule=rule))
+        self.rule, self.n_exact = rule, 0
+        n_tiers, self._is_weighted = max(problem.map(_outline))
+        self._needs_anchor = rule.adaptive and rule.nodes > 1 and n_tiers > 1
+
+    def _anchor(self, x: Array) -> None:
+        self.rule = self.rule._replace(anchor=x.copy())
+        self.contribution = partial(contribution, rule=self.rule)
+
+    def evaluate(self, x: Array, tolerance: float) -> Evaluation | None:
+        if self._needs_anchor and self.rule.anchor is None:
+            self._anchor(x)
+        return super().evaluate(x, tolerance)
+
+    def metric(self, x: Array) -> Array:
+        return self.problem.sum(_metric, self.problem.layout.unpack(x)) + self._pinned
+
+    def maximise(
+        self,
+        max_iterations: int,
+        x: Array | None = None,
+        inverse: Array | None = None,
+        *,
+        measure: bool = True,
+    ) -> Optimum:
+        """Search from x, in rounds that each hold the anchor of a nested rule."""
+        if not self._needs_anchor:
+            return super().maximise(max_iterations, x, inverse, measure=measure)
+        x, used = self.start.x if x is None else x, 0
+        for _ in range(_MAX_ROUNDS):
+            self._anchor(x)
+            optimum = super().maximise(max_iterations - used, x, inverse, measure=False)
+            step, used = optimum.x - x, used + optimum.n_iterations
+            x, inverse = optimum.x, usable_inverse(optimum)
+            if inverse is None or step @ positive_inverse(inverse) @ step < _SETTLED**2:
+                break
+        if measure:
+            self._anchor(x)
+            optimum = super().maximise(max_iterations - used, x, inverse)
+            used += optimum.n_iterations
+        if optimum.failure is not None and used >= max_iterations:
+            optimum = optimum._replace(failure=f"it reached max_iterations={max_iterations}")
+        return optimum._replace(n_iterations=used)
+
+    def estimate(self, optimum: Optimum, description: str, **fields: Any) -> Estimate:
+        """As for any marginal likelihood, with the weights of levels in the conditional modes."""
+        estimate, problem = super().estimate(optimum, description, **fields), self.problem
+        if not self._is_weighted:
+            return estimate
+        parameters = problem.layout.unpack(optimum.x)
+        terms = zip(problem.model.terms, parameters.factors)
+        scalings = [term.scaling @ factor for term, factor in terms]
+        return replace(estimate, **problem.collect_modes(_weighted_modes, parameters, scalings))
+
+
+def usable_inverse(optimum: Optimum) -> Array | None:
+    """The inverse Hessian of a search, if another may start from it."""
+    return optimum.covariance if optimum.failure is None else None
+
+
+def _outline(part: Part) -> tuple[int, bool]:
+    hierarchy = hierarchy_of(part)
+    return len(hierarchy.tiers), hierarchy.is_weighted
+
+
+def _state(part: Part, parameters: Parameters, tolerance: float) -> State:
+    """The weighted mode or, where there is none, the last one with H made positive."""
+    hierarchy = hierarchy_of(part)
+    state = hierarchy.mode(part, parameters, tolerance)
+    if state is None:
+        weighted = hierarchy.weighted_part(part)
+        state = state_at(weighted, hierarchy.point(part, parameters), weighted.mode)
+        factor_at(weighted, state, positive=True)
+    return state
+
+
+def _metric(part: Part, parameters: Parameters) -> Array:
+    state = _state(part, parameters, 1e-2)
+    return average_information(hierarchy_of(part).weighted_part(part), state)
+
+
+def _weighted_modes(
+    part: Part, parameters: Parameters, scalings: list[Array]
+) -> tuple[Array, list[Array], list[Array], str]:
+    hierarchy, state = hierarchy_of(part), _state(part, parameters, 1e-12)
+    covariances = {}
+    for tier, root in zip(hierarchy.tiers, place(hierarchy, state).roots):
+        for block in tier.blocks:
+            scaled_root = np.einsum("ab,bcn->nac", scalings[block.term], root[: block.dim])
+            covariances[block.term], root = (
+                scaled_root @ scaled_root.swapaxes(1, 2),
+                root[block.dim :],
+            )
+    modes = [block.of_columns(state.effects) @ scalings[block.term].T for block in part.blocks]
+    solver = hierarchy.weighted_part(part).solver.name
+    return state.eta, modes, [covariances[block.term] for block in part.blocks], solver

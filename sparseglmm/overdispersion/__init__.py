@@ -1,0 +1,1 @@
+"""Tests and models of extra variation in counts and proportions."""

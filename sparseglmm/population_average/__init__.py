@@ -1,0 +1,1 @@
+"""Population-averaged models, by generalized estimating equations."""

@@ -1,0 +1,232 @@
+"""`sg.gee`."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sparseglmm._checks import check_choice, check_count
+from sparseglmm._progress import progress_bar
+from sparseglmm._threads import computing
+from sparseglmm._types import Array
+from sparseglmm.design import Design, Factor, code_factor
+from sparseglmm.design.frames import row_argument, row_error
+from sparseglmm.design.labels import listing, show
+from sparseglmm.engine.estimate import Settings
+from sparseglmm.engine.model import Model
+from sparseglmm.errors import BoundaryWarning, DataError, ModelError, warn
+from sparseglmm.families.base import Family
+from sparseglmm.fitting.build import read_model
+from sparseglmm.fitting.finish import warn_about
+from sparseglmm.fitting.request import Request, given, resolve_family
+from sparseglmm.linalg.pattern import sort_by_key
+from sparseglmm.population_average import correlation as working
+from sparseglmm.population_average import equations
+from sparseglmm.population_average.result import Clustering, GeeResult
+
+_IN_TIME = ("ar1", "unstructured")
+_MOST_TIMES = 200
+_SHRUNK = (
+    "The estimated working correlation was not a possible correlation matrix, so it was shrunk "
+    "towards independence and held there. Robust standard errors remain valid."
+)
+
+
+def gee(
+    formula: str,
+    data: Any,
+    groups: Any,
+    family: str | Family = "gaussian",
+    *,
+    correlation: str = "independence",
+    time: Any = None,
+    se: str = "robust",
+    link: str | None = None,
+    trials: Any = None,
+    offset: Any = None,
+    freq_weights: None = None,
+    max_iterations: int = 200,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> GeeResult:
+    """Fit a population-averaged model by generalized estimating equations.
+
+    Parameters
+    ----------
+    formula : str
+        With no random term.
+    data : pandas or polars DataFrame, or dict of arrays
+        In any row order. Rows with a missing value in anything that the model uses are left out.
+    groups : str or array_like
+        The cluster of each row. Clusters are taken as independent.
+    family : str or object from `sparseglmm.families`
+        gaussian, binomial, poisson, gamma, exponential or inverse_gaussian.
+    correlation : {"independence", "exchangeable", "ar1", "unstructured"}
+        The working correlation within a cluster.
+    time : str or array_like, optional
+        For ar1 and unstructured: numbers, dates (counted in days) or ordered categories. By
+        default a cluster's rows are at times 1, 2, ... in the order of the data.
+    se : {"robust", "kauermann_carroll", "mancl_derouen", "model"}
+        The sandwich, one of its corrections for few clusters (with t tests), or the standard
+        errors that trust the working correlation.
+    link, trials, offset, max_iterations, threads, progress
+        As in `fit`.
+    freq_weights : None
+        Refused, since a count could stand for rows of one cluster or for whole clusters.
+
+    Returns
+    -------
+    GeeResult
+        A `FitResult` that also has `correlation`, `qic`, `qicu`, `cic` and `n_groups`.
+
+    Examples
+    --------
+    >>> import sparseglmm as sg
+    >>> data = sg.datasets.load("clinics")
+    >>> model = sg.gee("cured ~ treated", data, "clinic", "binomial", trials="patients")
+    >>> round(float(model.params["treated"]), 2)
+    0.4
+    """
+    check_choice("correlation", correlation, ("independence", "exchangeable", *_IN_TIME))
+    check_choice("se", se, (*equations.SANDWICHES, "model"))
+    check_count("max_iterations", max_iterations)
+    if freq_weights is not None:
+        raise ModelError(
+            "gee takes no freq_weights=, since a count could stand for rows of one cluster or for "
+            "whole clusters. Repeat the rows, and give each copy of a cluster its own label."
+        )
+    if groups is None:
+        raise ModelError("groups= must give the cluster of each row.")
+    if time is not None and correlation not in _IN_TIME:
+        raise ModelError(
+            f"time= applies to the ar1 and unstructured correlations, not {correlation}."
+        )
+    request = Request(resolve_family(family, link), row_args=given(trials=trials, offset=offset))
+    if not request.family.is_glm:
+        raise ModelError(
+            f"gee does not take the {request.family.name} family. It estimates a dispersion for "
+            "poisson and binomial; for other families use sg.fit, and then sg.robust_se."
+        )
+    with computing(threads), progress_bar(progress, "sparseglmm"):
+        model, labels = read_model(formula, data, request, given(groups=groups, time=time))
+        design = labels.design
+        assert design is not None
+        if model.terms:
+            raise ModelError(
+                "gee takes no random term: name the clusters in groups=, or use sg.fit for a "
+                "mixed model."
+            )
+        factor = code_factor(str(design.row_args["groups"].name), [design.row_args["groups"]])
+        times = _times(design, factor, groups) if correlation in _IN_TIME else None
+        order, starts = _arrange(model, factor, times)
+        structure, codes, names = _structure(correlation, design, factor, times, order, starts)
+        clusters = working.Clusters(starts, codes)
+        estimate = equations.estimate(model, order, clusters, structure, se, max_iterations)
+
+    notes = []
+    if correlation in _IN_TIME and time is None:
+        notes.append("With no time=, a cluster's rows are at times 1, 2, ... in the data's order.")
+    if estimate.extras["correlation_is_shrunk"]:
+        notes.append(_SHRUNK)
+        warn(_SHRUNK, BoundaryWarning)
+    sizes = np.diff(starts)
+    value = _labelled(structure, estimate.extras["correlation"], names)
+    result = GeeResult(
+        model,
+        labels,
+        Settings(method="gee", max_iterations=max_iterations, options={"se": se}),
+        replace(estimate, notes=tuple(notes)),
+        Clustering(factor.name, len(sizes), (sizes.min(), sizes.max()), correlation, value),
+    )
+    warn_about(result)
+    return result
+
+
+def _times(design: Design, factor: Factor, groups: Any) -> Array:
+    """The time of each row as a number."""
+    if "time" not in design.row_args:
+        # Incomplete rows are counted too, so that they leave a gap.
+        labels = factor.codes
+        if design.n_dropped:
+            labels = pd.factorize(row_argument(design.frame, groups, "groups"))[0]
+        return pd.Series(labels).groupby(labels).cumcount().to_numpy()[design.rows] + 1.0
+    column = design.row_args["time"]
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        if column.cat.categories.dtype.kind in "iuf":
+            return np.asarray(column, dtype=float)
+        if column.cat.ordered:
+            return column.cat.codes.to_numpy(float)
+    if column.dtype.kind in "mM":
+        return ((column - column.min()) / pd.Timedelta(days=1)).to_numpy(float)
+    if column.dtype.kind not in "biuf":
+        raise DataError(
+            f"time must hold numbers, dates or ordered categories, not {listing(column.unique())}. "
+            "Give the order with pd.Categorical(values, categories=[...], ordered=True)."
+        )
+    return design.numeric("time")
+
+
+def _arrange(model: Model, factor: Factor, times: Array | None) -> tuple[Array, Array]:
+    """The rows that hold a response, by cluster and time, and where each cluster starts."""
+    order = np.arange(len(factor.codes)) if times is None else np.argsort(times)
+    if model.observations.trials is not None:
+        order = order[model.observations.trials[order] > 0]
+    order, starts = sort_by_key(factor.codes, len(factor.labels), order)
+    starts = starts[np.diff(starts, prepend=-1) > 0]
+    if len(starts) < 3:
+        raise DataError(f"'{factor.name}' has one cluster in the rows used; gee needs several.")
+    if not 0 < model.whitening.rank < len(order):
+        raise DataError("gee needs at least one coefficient, and more rows than coefficients.")
+    return order, starts
+
+
+def _structure(
+    name: str, design: Design, factor: Factor, times: Array | None, order: Array, starts: Array
+) -> tuple[working.WorkingCorrelation, Array, pd.Index | None]:
+    """The working correlation, the codes that it reads, and the labels of its times."""
+    if name != "independence" and len(starts) > len(order):
+        raise DataError(
+            f"Every cluster of '{factor.name}' has one row, so there is no correlation to "
+            'estimate. Use correlation="independence".'
+        )
+    if times is None:
+        kind = working.Independence if name == "independence" else working.Exchangeable
+        return kind(), np.zeros(len(order), np.intp), None
+    ordered = times[order]
+    lags = np.diff(ordered, prepend=0.0)
+    lags[starts[:-1]] = np.inf
+    if (repeated := lags == 0).any():
+        cluster = show(factor.labels[factor.codes[order[repeated.argmax()]]])
+        problem = f"Cluster {cluster} of '{factor.name}' has two rows at the same time"
+        raise row_error(
+            problem, repeated, design.row_args["time"].array[order], design.index[order]
+        )
+    if name == "ar1":
+        codes, distinct = pd.factorize(lags)
+        return working.Autoregressive(distinct, np.median(lags[lags < np.inf])), codes, None
+    codes, distinct = pd.factorize(ordered, sort=True)
+    if len(distinct) > _MOST_TIMES:
+        raise DataError(
+            f"An unstructured correlation has a parameter for each pair of times, and there are "
+            f'{len(distinct):,} times. Group them into visits, or use correlation="ar1".'
+        )
+    if "time" not in design.row_args:
+        return working.Unstructured(len(distinct)), codes, pd.Index(distinct.astype(int))
+    examples = np.empty(len(distinct), np.intp)
+    examples[codes] = order
+    return (
+        working.Unstructured(len(distinct)),
+        codes,
+        pd.Index(design.row_args["time"].iloc[examples]),
+    )
+
+
+def _labelled(
+    structure: working.WorkingCorrelation, parameters: Array, times: pd.Index | None
+) -> float | pd.DataFrame:
+    if isinstance(structure, working.Autoregressive):
+        return structure.per_unit_time(parameters)
+    if isinstance(structure, working.Unstructured):
+        return pd.DataFrame(parameters + np.eye(len(parameters)), index=times, columns=times)
+    return float(parameters.sum())

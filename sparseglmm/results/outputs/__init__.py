@@ -1,0 +1,1 @@
+"""What is computed from a fit on request: intervals, predictions, margins, residuals."""

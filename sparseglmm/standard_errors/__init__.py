@@ -1,0 +1,1 @@
+"""Standard errors corrected for clustering: `adjust_se` and `robust_se`."""

@@ -1,0 +1,1 @@
+"""The corrections for fits from a Dask frame."""

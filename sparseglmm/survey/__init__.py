@@ -1,0 +1,1 @@
+"""Sampling designs, and the estimates and variances that follow them."""
