@@ -147,12 +147,10 @@ def _same_fixed_part(first: FitResult, second: FitResult) -> bool:
 
 def _approximation(fit: FitResult) -> str | None:
     """None for an exact likelihood."""
-    if not fit._model.terms or (fit.family.is_quadratic and fit.method in ("laplace", "agq")):
+    if not fit._model.terms:
         return None
-    nodes = fit._settings.options.get("nodes") if fit.method != "npml" else None
-    if fit.method == "agq" and nodes == 1:
-        return "laplace"
-    return fit.method if nodes is None else f"{fit.method} with {nodes} nodes"
+    describe = fit._settings.method.approximation
+    return fit.method if describe is None else describe(fit.family, fit._settings)
 
 
 def _likelihood_tests(fits: Sequence[Numbered], mixture: bool) -> Comparison:
@@ -174,7 +172,8 @@ def _likelihood_test(
     (i, small), (j, large) = smaller, larger
     df, how = large.n_parameters - small.n_parameters, nesting(small, large)
     obstacle = how.obstacle if df else "they have the same number of parameters"
-    if "npml" in (small.method, large.method) and not _same_mass_points(small, large):
+    has_points = any(fit._settings.method.has_mass_points for fit in (small, large))
+    if has_points and not _same_mass_points(small, large):
         obstacle = "a test of the number of mass points has no chi-squared law"
     if obstacle:
         notes.append(f"Fit {j} is not tested against fit {i}: {obstacle}. Compare AIC or BIC.")

@@ -12,7 +12,6 @@ from sparseglmm._types import Array
 from sparseglmm.comparison.result import TermTests
 from sparseglmm.engine.refit import settled
 from sparseglmm.errors import ConvergenceWarning, ModelError, warn
-from sparseglmm.fitting import methods
 from sparseglmm.inference import linear
 from sparseglmm.inference.delta import is_unbounded
 from sparseglmm.inference.residuals import counted_rows
@@ -90,7 +89,7 @@ def likelihood_ratio_tests(fit: "FitResult") -> TermTests:
         if fit.reml or len(kept) < len(columns):
             X = model.X[:, list(kept)]
             whitening = whiten(X, centred=model.whitening.centred, used=used)
-            estimate = methods.run(replace(model, X=X, whitening=whitening), settings)
+            estimate = settings.run(replace(model, X=X, whitening=whitening))
         if estimate.failure:
             warn(
                 f"A fit behind these tests did not converge: {estimate.failure}.",

@@ -17,8 +17,8 @@ from sparseglmm.contingency.hypotheses import (
 from sparseglmm.contingency.result import Findings, chi_squared
 from sparseglmm.errors import ConvergenceWarning, SeparationWarning, warn
 from sparseglmm.fitting.build import read_model
-from sparseglmm.fitting.methods import run
 from sparseglmm.fitting.request import Request
+from sparseglmm.methods.linearised.equations import LinearisedEstimate
 from sparseglmm.results.fit import FitResult
 from sparseglmm.results.hypothesis import TestResult
 
@@ -100,7 +100,7 @@ def _fit(formula: str, frame: pd.DataFrame, request: Request) -> FitResult:
     """As `sg.fit`, but silent: an infinite coefficient is no fault in a likelihood-ratio test."""
     model, labels = read_model(formula, frame, request)
     settings = request.settings(has_terms=bool(model.terms))
-    return FitResult(model, labels, settings, run(model, settings))
+    return FitResult(model, labels, settings, settings.run(model))
 
 
 def _loglik(fit: FitResult) -> float:
@@ -108,7 +108,8 @@ def _loglik(fit: FitResult) -> float:
     estimate = fit._estimate
     if estimate.loglik is not None:
         return estimate.loglik
-    return float(estimate.extras["penalised_loglik"] - 0.5 * estimate.extras["logdet_random"])
+    assert isinstance(estimate, LinearisedEstimate)
+    return float(estimate.penalised_loglik - 0.5 * estimate.logdet_random)
 
 
 def _wald_statistic(fit: FitResult, df: int) -> float | None:

@@ -3,6 +3,7 @@
 from typing import Any
 
 from sparseglmm.errors import DataError, ModelError
+from sparseglmm.fitting.methods import METHODS, named_method
 from sparseglmm.fitting.request import Request
 from sparseglmm.results.fit import FitResult
 from sparseglmm.survey.design import Survey
@@ -13,7 +14,7 @@ _ADVICE = "If the data fit in memory, call .compute() first."
 
 def fit_distributed(formula: str, data: Any, request: Request, survey: Survey | None) -> FitResult:
     """Fit a formula where the partitions of the data are."""
-    from sparseglmm.distributed.fit import ESTIMATORS, fit
+    from sparseglmm.distributed.fit import fit
     from sparseglmm.distributed.reading import Reading
 
     if survey is not None:
@@ -22,12 +23,16 @@ def fit_distributed(formula: str, data: Any, request: Request, survey: Survey | 
     method = request.settings(has_terms=True).method
     for what, is_given in (
         (f"The {request.family.name} family", request.family.response_kind == "survival"),
-        (f"method={method!r}, unlike {', '.join(ESTIMATORS)},", method not in ESTIMATORS),
         ("covariance=", request.covariance is not None),
         ('solver="krylov"', request.solver == "krylov"),
     ):
         if is_given:
             raise ModelError(f"{what} does not apply to a Dask frame. {_ADVICE}")
+    if method.estimate_problem is None:
+        able = ", ".join(name for name in METHODS if named_method(name).estimate_problem)
+        raise ModelError(
+            f"method={method.name!r}, unlike {able}, does not apply to a Dask frame. {_ADVICE}"
+        )
     reading = Reading(formula, request, survey)
     if survey is None:
         request.settings(has_terms=bool(reading.parsed.bars))  # fail before the data are read

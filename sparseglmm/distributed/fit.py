@@ -1,8 +1,7 @@
 """The steps of a fit from a Dask frame: agree, shuffle, add up, estimate."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,25 +25,18 @@ from sparseglmm.distributed.tasks import DaskFrame
 from sparseglmm.distributed.totals import Totals, add_up_partitions, make_blueprint
 from sparseglmm.distributed.transforms import learn_transforms
 from sparseglmm.distributed.witness import Census, take_census, witness_design
-from sparseglmm.engine import glm, laplace
+from sparseglmm.engine import glm
 from sparseglmm.engine.estimate import Estimate, Settings
 from sparseglmm.engine.part import Part
-from sparseglmm.engine.problem import Problem
 from sparseglmm.engine.refit import reported_parameters
 from sparseglmm.errors import DataError, ModelError
 from sparseglmm.fitting import matched
 from sparseglmm.fitting.build import refuse_strata
 from sparseglmm.fitting.finish import warn_about
-from sparseglmm.methods.quadrature import search
 from sparseglmm.results.fit import FitResult
 from sparseglmm.survey.fit import design_based, survey_settings
 from sparseglmm.survey.units import spanning_error
 
-ESTIMATORS: dict[str, Callable[[Problem, Settings], Estimate]] = {
-    "laplace": laplace.estimate_problem,
-    "agq": partial(search.estimate_problem, adaptive=True),
-    "ghq": partial(search.estimate_problem, adaptive=False),
-}
 _INFORMATIVE = "_sparseglmm_informative"
 
 
@@ -90,8 +82,8 @@ def fit(data: DaskFrame, reading: Reading, notes: Sequence[str] = ()) -> FitResu
     problem.total_weight, n_responses = problem.sum(_weights)
     advance("estimating")
 
-    estimate = ESTIMATORS[settings.method](problem, settings)
-    estimate = replace(estimate, extras={**estimate.extras, "n_responses": n_responses})
+    assert settings.method.estimate_problem is not None
+    estimate = replace(settings.method.estimate_problem(problem, settings), n_responses=n_responses)
     remote = Remote(data, blueprint, problem.modes, home, is_at_home)
     design = RemoteDesign(
         coding.witness, census.n_rows - totals.n_rows, totals.nesting, _deviance(problem, estimate)

@@ -1,5 +1,6 @@
 """What every estimator is given besides the model, and what it returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -7,33 +8,77 @@ import numpy as np
 
 from sparseglmm._types import Array
 from sparseglmm.engine.layout import Layout
+from sparseglmm.engine.model import Model
+
+CovarianceKind = Literal["model", "robust", "survey"]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Method:
-    """Which arguments a method takes. Its module holds one as `METHOD`, beside `estimate`."""
+    """All that the rest of the package knows of a way to estimate a model.
 
+    An optional function that is None means that the method cannot serve what needs it.
+    """
+
+    #: What `FitResult.method` reports.
+    name: str
+    estimate: Callable[[Model, "Settings"], "Estimate"]
     #: For which mixed models REML exists; it is then the default.
     reml: Literal["none", "gaussian", "all"] = "none"
     #: Its own keyword arguments, with their defaults.
     options: dict[str, Any] = field(default_factory=dict)
+    #: `estimate` for a model that is reached only through its parts, as on Dask's workers.
+    estimate_problem: Callable[..., "Estimate"] | None = None
+    #: The likelihood, from (problem, start, settings), for profiles and warm refits.
+    make_objective: Callable[..., Any] | None = None
+    #: (parameters, n) shares of the gradient, from (part, x, settings), for sandwiches.
+    row_scores: Callable[..., Array] | None = None
+    #: `estimate` from given parameters, for a method that has no objective to search.
+    refit: Callable[[Model, "Settings", Array | None], "Estimate"] | None = None
+    #: Which likelihood a mixed fit has, from (family, settings); None from it if the exact one.
+    approximation: Callable[..., str | None] | None = None
+    #: From (labels, settings), the settings with positions in place of the user's names.
+    resolve_names: Callable[..., "Settings"] | None = None
+    #: A subclass of `FitResult`, if the method has outputs of its own.
+    result_class: type | None = None
+
+    #: Whether it maximises a weighted likelihood, and whether whole groups can have weights.
+    takes_survey: bool = False
+    weights_groups: bool = False
+    #: Whether a mixed fit's coefficients solve the score equations given the random effects.
+    has_conditional_scores: bool = False
+    #: Whether the method itself allows for clusters, with no model of their joint distribution.
+    allows_for_clusters: bool = False
+    #: Whether it draws from a posterior, and so has no estimating equations.
+    is_bayesian: bool = False
+    #: Whether the effects lie on points, whose number is part of the model.
+    has_mass_points: bool = False
+    #: Whether categorical responses in small clusters get too small variances, unknown to it.
+    needs_large_clusters: bool = False
+
+    def __repr__(self) -> str:
+        return f"Method({self.name!r})"
 
 
 @dataclass(frozen=True)
 class Settings:
     """The user's choices about estimation, already checked against the method."""
 
-    method: str = "laplace"
+    method: Method
     reml: bool = False
     solver: str = "auto"
     max_iterations: int = 200
     #: Arguments that only this method takes, such as `nodes`.
     options: dict[str, Any] = field(default_factory=dict)
 
+    def run(self, model: Model) -> "Estimate":
+        """Fit a model with these settings."""
+        return self.method.estimate(model, self)
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, kw_only=True)
 class Estimate:
-    """Estimates on the internal scale of `Layout`."""
+    """Estimates on the internal scale of `Layout`. A method with more to say has a subclass."""
 
     x: Array
     covariance: Array
@@ -58,8 +103,18 @@ class Estimate:
     df: float = np.inf
     #: Sentences for the foot of the summary.
     notes: tuple[str, ...] = ()
-    #: Outputs that only this method has.
-    extras: dict[str, Any] = field(default_factory=dict)
+    #: Where `covariance` comes from.
+    covariance_kind: CovarianceKind = "model"
+    #: The estimate as its method returned it, if the covariance has been replaced since.
+    model_based: "Estimate | None" = None
+    #: The distribution of the random effects, if it is not normal.
+    effect_distribution: str | None = None
+    #: The number of quadrature nodes or mass points, which the method may have chosen.
+    nodes: int | None = None
+    #: Whether the coefficients of a mixed model describe the mean over all groups.
+    is_marginal: bool = False
+    #: The weighted number of trials, where the rows are not at hand to count them.
+    n_responses: float | None = None
 
 
 def vanished_auxiliary(layout: Layout, covariance: Array) -> Array:

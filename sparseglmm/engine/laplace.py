@@ -20,11 +20,9 @@ from sparseglmm.engine.part import Part
 from sparseglmm.engine.problem import Problem
 from sparseglmm.engine.reml import RestrictedObjective
 from sparseglmm.engine.start import Start, find_start
-from sparseglmm.families.base import Derivatives
+from sparseglmm.families.base import Derivatives, Family
 from sparseglmm.linalg.dense import positive_inverse
 from sparseglmm.linalg.fused import adjoint_pass, leverage_pass
-
-METHOD = Method(reml="gaussian")
 
 
 def estimate(model: Model, settings: Settings) -> Estimate:
@@ -188,3 +186,20 @@ def share_out(
             shares = shares.reshape(len(slopes), part.n_predictors, n_rows)
             scores[layout.theta[block.term]] = -shares.sum(axis=1)
     return scores
+
+
+def _approximation(family: Family, settings: Settings) -> str | None:
+    return None if family.is_quadratic else "laplace"
+
+
+METHOD = Method(
+    "laplace",
+    estimate,
+    reml="gaussian",
+    estimate_problem=estimate_problem,
+    make_objective=make_objective,
+    row_scores=row_scores,
+    approximation=_approximation,
+    takes_survey=True,
+    needs_large_clusters=True,
+)

@@ -21,8 +21,6 @@ from sparseglmm.engine.problem import Problem
 from sparseglmm.engine.start import find_start
 from sparseglmm.errors import ModelError
 from sparseglmm.families.base import Observations
-from sparseglmm.fitting import methods
-from sparseglmm.overdispersion.quasi import equations as quasi
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
@@ -57,16 +55,9 @@ def reported_parameters(model: Model, estimate: Estimate | Refit) -> Array:
 
 def settled(settings: Settings, estimate: Estimate) -> Settings:
     """The settings, with what the method chose for itself written in."""
-    if "nodes" in estimate.extras and "nodes" in settings.options:
-        return replace(settings, options={**settings.options, "nodes": estimate.extras["nodes"]})
+    if estimate.nodes is not None and "nodes" in settings.options:
+        return replace(settings, options={**settings.options, "nodes": estimate.nodes})
     return settings
-
-
-def objective_maker(settings: Settings) -> Callable[..., MarginalObjective] | None:
-    """The method's `make_objective`, if it maximises a marginal likelihood."""
-    if settings.method == "quasi":
-        return None
-    return getattr(methods.method_module(settings.method), "make_objective", None)
 
 
 def is_interior(model: Model, estimate: Estimate) -> bool:
@@ -82,12 +73,17 @@ class Refitter:
     """Fits `model` to other observations of the same rows. Threads may share one.
 
     Likelihood methods keep the parts and the symbolic factor, start from `estimate` and its
-    covariance, and seldom measure a Hessian. Quasi fits start from it too. Others are run afresh.
+    covariance, and seldom measure a Hessian. Others use their `refit`, or are run afresh.
     """
 
     def __init__(self, model: Model, settings: Settings, estimate: Estimate) -> None:
+        if settings.method.is_bayesian:
+            raise ModelError(
+                f"An {settings.method.name} fit is not refitted to simulated data. Use its draws, "
+                'or fit the model by method="laplace".'
+            )
         self._model, self._settings, self._from = model, settled(settings, estimate), estimate
-        self._make_objective = objective_maker(settings)
+        self._make_objective = settings.method.make_objective
         self._local = threading.local()
         is_usable = is_interior(model, estimate) and not len(estimate.unbounded)
         self._fixed_start = estimate.x if is_usable else None
@@ -99,7 +95,7 @@ class Refitter:
             self._start = find_start(self._problem)._replace(
                 x=estimate.x, unbounded=estimate.unbounded.reshape(-1, len(estimate.x))
             )
-        is_curvature = "covariance_kind" not in estimate.extras
+        is_curvature = estimate.covariance_kind == "model"
         self._inverse = estimate.covariance if is_curvature and self._start else None
 
     def parameters(self, obs: Observations, *, rough: bool = True) -> Refit:
@@ -121,13 +117,13 @@ class Refitter:
         """The whole fit to `obs`. In a mixed model its covariance is only approximate."""
         if self._make_objective is None:
             model = replace(self._model, observations=obs)
-            if self._settings.method == "quasi":
-                return quasi.estimate(model, self._settings, self._fixed_start)
-            return methods.run(model, self._settings)
+            if (refit := self._settings.method.refit) is not None:
+                return refit(model, self._settings, self._fixed_start)
+            return self._settings.run(model)
         if not self._model.terms:
             return glm.estimate(self._problem_for(obs), self._settings, self._fixed_start)
         objective, optimum = self._search(obs)
-        return objective.estimate(optimum, self._from.description, extras=self._from.extras)
+        return objective.estimate(optimum, self._from.description, nodes=self._from.nodes)
 
     def _problem_for(self, obs: Observations) -> Problem:
         if hasattr(self._local, "problem"):

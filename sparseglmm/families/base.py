@@ -156,7 +156,8 @@ class Family(ABC):
     dispersion_link: ClassVar[str] = "log"
     #: False where thresholds or conditioning take the place of an intercept.
     has_intercept: ClassVar[bool] = True
-    default_method: ClassVar[str] = "laplace"
+    #: False if only a mean and a variance are given, whose dispersion is then in the derivatives.
+    is_distribution: ClassVar[bool] = True
     #: What exp(beta) is called, if the summary should show it.
     ratio_name: ClassVar[str | None] = None
     #: The name of each linear predictor, if a row has its own for each of several categories.

@@ -37,7 +37,6 @@ class Cox(Family):
     links = ("log",)
     response_kind = "survival"
     has_intercept = False
-    default_method = "pql"
     ratio_name = "Hazard ratios"
 
     def __init__(self, link: str | None = None, *, ties: str = "efron") -> None:

@@ -1,30 +1,26 @@
 """Run an estimator and label what it returns."""
 
-from importlib import import_module
-
+from sparseglmm.engine.estimate import Estimate, Settings
 from sparseglmm.engine.model import Model
 from sparseglmm.errors import ConvergenceWarning, SeparationWarning, warn
-from sparseglmm.fitting.methods import run
 from sparseglmm.fitting.request import Request
 from sparseglmm.results.fit import FitResult
 from sparseglmm.results.labels import Labels
-
-#: Methods and families with outputs of their own, and their classes in results/<name>.
-_RESULT_CLASSES = {"npml": "NpmlResult", "mcmc": "McmcResult", "cox": "CoxResult"}
 
 
 def fit_model(model: Model, labels: Labels, request: Request) -> FitResult:
     """Estimate, label, and warn of anything wrong with the estimates."""
     settings = request.settings(has_terms=bool(model.terms))
-    kind = FitResult
-    for key in (settings.method, model.family.name):
-        if name := _RESULT_CLASSES.get(key):
-            kind = getattr(import_module(f"sparseglmm.methods.{key}.result"), name)
-    # Estimators have no labels, so options that use the user's names get positions in their place.
-    resolve = getattr(kind, "_resolve_names", lambda labels, settings: settings)
-    result = kind(model, labels, settings, run(model, resolve(labels, settings)))
+    resolve = settings.method.resolve_names
+    estimate = (settings if resolve is None else resolve(labels, settings)).run(model)
+    result = labelled(model, labels, settings, estimate)
     warn_about(result)
     return result
+
+
+def labelled(model: Model, labels: Labels, settings: Settings, estimate: Estimate) -> FitResult:
+    """The result of the kind that the method gives."""
+    return (settings.method.result_class or FitResult)(model, labels, settings, estimate)
 
 
 def warn_about(result: FitResult) -> None:

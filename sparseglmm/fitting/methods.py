@@ -1,12 +1,13 @@
 """The estimation methods by name. Each is imported when it is first used."""
 
 from importlib import import_module
-from types import ModuleType
 
 from sparseglmm._checks import check_choice
-from sparseglmm.engine.estimate import Estimate, Settings
-from sparseglmm.engine.model import Model
+from sparseglmm.engine.estimate import Method
+from sparseglmm.errors import ModelError
+from sparseglmm.families.base import Family
 
+#: The module that holds each method's record, as `METHOD`.
 METHODS = {
     "laplace": "sparseglmm.engine.laplace",
     "agq": "sparseglmm.methods.quadrature.agq",
@@ -18,14 +19,23 @@ METHODS = {
     "npml": "sparseglmm.methods.npml.estimate",
     "mcmc": "sparseglmm.methods.mcmc.estimate",
 }
+#: The one method of each kind of response that no other can fit.
+_SOLE_METHODS = {"survival": "sparseglmm.methods.cox.estimate"}
 
 
-def method_module(name: str) -> ModuleType:
-    """The module of a method, with its `METHOD` and `estimate`."""
-    check_choice("method", name, METHODS)
-    return import_module(METHODS[name])
+def named_method(name: str) -> Method:
+    """The record of a method in `METHODS`."""
+    return import_module(METHODS[check_choice("method", name, METHODS)]).METHOD
 
 
-def run(model: Model, settings: Settings) -> Estimate:
-    """Fit a model by the method that the settings name."""
-    return method_module(settings.method).estimate(model, settings)
+def find_method(name: str | None, family: Family) -> Method:
+    """The method that fits a family under this name, or by default."""
+    if family.response_kind not in _SOLE_METHODS:
+        return named_method("laplace" if name is None else name)
+    method: Method = import_module(_SOLE_METHODS[family.response_kind]).METHOD
+    if name is not None and check_choice("method", name, METHODS) != method.name:
+        raise ModelError(
+            f"method={name!r} does not apply to the {family.name} family; use "
+            f'method="{method.name}", which without random terms maximises the partial likelihood.'
+        )
+    return method

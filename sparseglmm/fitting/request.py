@@ -11,7 +11,7 @@ from sparseglmm._checks import check_choice, check_count, check_flag
 from sparseglmm.engine.estimate import Settings
 from sparseglmm.errors import ModelError
 from sparseglmm.families.base import Family
-from sparseglmm.fitting.methods import method_module
+from sparseglmm.fitting.methods import find_method
 from sparseglmm.linalg.choice import SOLVERS
 
 _WEIGHTS_ADVICE = (
@@ -47,8 +47,8 @@ class Request:
 
     def settings(self, *, has_terms: bool) -> Settings:
         """The estimation settings, with defaults filled in."""
-        name = self.family.default_method if self.method is None else self.method
-        method = method_module(name).METHOD
+        method = find_method(self.method, self.family)
+        name = method.name
         for option in self.options:
             if option not in method.options:
                 raise ModelError(_unknown_option(option, name, method.options))
@@ -70,7 +70,7 @@ class Request:
         if reml and not has_terms and (self.side_formulas or not is_gaussian):
             raise ModelError("reml=True applies only to a model with random terms.")
         return Settings(
-            method=name,
+            method=method,
             reml=reml,
             solver=check_choice("solver", self.solver, SOLVERS),
             max_iterations=check_count("max_iterations", self.max_iterations),

@@ -17,11 +17,6 @@ from sparseglmm.results.labels import Labels
 def build(design: Design, request: Request) -> tuple[Model, Labels]:
     """The model of ``Surv(time, event)``, with a baseline hazard for each level of ``strata()``."""
     assert isinstance(request.family, Cox)
-    if request.method not in (None, "pql"):
-        raise ModelError(
-            f'method={request.method!r} does not apply to the cox family; use method="pql", which '
-            "without random terms maximises the partial likelihood."
-        )
     response = code_response(design, "survival")
     strata = np.zeros(len(response.y), np.int32)
     if design.strata is not None:

@@ -17,7 +17,7 @@ from sparseglmm.engine.layout import Layout
 from sparseglmm.engine.model import Model
 from sparseglmm.engine.optimise import Evaluation, Objective, maximise
 from sparseglmm.engine.problem import Problem
-from sparseglmm.engine.refit import objective_maker, settled
+from sparseglmm.engine.refit import settled
 from sparseglmm.engine.start import find_start
 from sparseglmm.inference.delta import is_unbounded
 from sparseglmm.inference.quantities import Deviation, Quantity
@@ -150,7 +150,7 @@ class Profiler:
         problem = self._problem.with_observations(self._model.observations)
         if not self._model.terms:
             return FixedObjective(problem)
-        make_objective = objective_maker(self._settings)
+        make_objective = self._settings.method.make_objective
         assert make_objective is not None
         return make_objective(problem, self._start, self._settings)
 

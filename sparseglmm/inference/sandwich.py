@@ -17,7 +17,6 @@ from sparseglmm.engine.part import Part
 from sparseglmm.engine.problem import Problem
 from sparseglmm.engine.refit import settled
 from sparseglmm.families.rows import RowFamily
-from sparseglmm.fitting.methods import method_module
 from sparseglmm.linalg.dense import inverse_root, positive_inverse
 from sparseglmm.linalg.pattern import sort_by_key
 
@@ -26,25 +25,22 @@ RowScores = Callable[[Part, Array, Settings], Array]
 
 def has_scores(settings: Settings) -> bool:
     """Whether the method's equations for the coefficients are sums over top-level clusters."""
-    return settings.method == "pql" or hasattr(method_module(settings.method), "row_scores")
+    return settings.method.has_conditional_scores or settings.method.row_scores is not None
 
 
 def is_location_only(problem: Problem, settings: Settings) -> bool:
     """Whether only the coefficients and thresholds solve score equations."""
-    return settings.method == "quasi" or (settings.method == "pql" and bool(problem.level_counts))
+    is_conditional = settings.method.has_conditional_scores and bool(problem.level_counts)
+    return is_conditional or not problem.family.is_distribution
 
 
 def score_totals(
     problem: Problem, settings: Settings, estimate: Estimate, groupings: Sequence[Array]
 ) -> list[Array]:
     """For each array of row codes, the (groups, parameters) totals of the score."""
-    row_scores: RowScores = laplace.row_scores
-    if problem.family.response_kind == "survival":
-        row_scores = _cox_scores
-    elif is_location_only(problem, settings):
+    row_scores: RowScores = settings.method.row_scores or laplace.row_scores
+    if is_location_only(problem, settings):
         row_scores = partial(_conditional_scores, estimate)
-    elif problem.level_counts:
-        row_scores = method_module(settings.method).row_scores
     arguments = row_scores, estimate.x, settled(settings, estimate)
     totals = [np.zeros((codes.max() + 1, len(estimate.x))) for codes in groupings]
     for pieces in problem.map(_part_totals, groupings, *arguments):
@@ -72,18 +68,7 @@ def _conditional_scores(estimate: Estimate, part: Part, x: Array, settings: Sett
     scores[layout.beta] = (derivatives.score.reshape(-1, 1, n_rows) * part.X).reshape(-1, n_rows)
     if part.family.auxiliary_is_location:
         scores[layout.alpha] = part.auxiliary.per_row(derivatives.auxiliary().score)
-    return scores / (estimate.dispersion or 1.0) if settings.method == "pql" else scores
-
-
-def _cox_scores(part: Part, x: Array, settings: Settings) -> Array:
-    """Score residuals: an event's distance from its risk set's mean, less the row's part in B X."""
-    eta = glm.fixed_predictors(part, x)[0]
-    scores = -part.family.evaluate(part.obs, eta).times(part.X)
-    # The risk sets' means are the slopes of their log totals, which a row's log-likelihood holds.
-    for score, column in zip(scores, part.X, strict=True):
-        up, down = (part.family.evaluate(part.obs, eta + h * column).loglik for h in (1e-5, -1e-5))
-        score += (up - down) / 2e-5
-    return scores
+    return scores / (estimate.dispersion or 1.0) if part.family.is_distribution else scores
 
 
 def bread(problem: Problem, settings: Settings, estimate: Estimate) -> Array:

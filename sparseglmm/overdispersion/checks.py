@@ -17,7 +17,6 @@ from sparseglmm.errors import DataError, ModelError
 from sparseglmm.families.base import Family, Predictors
 from sparseglmm.families.extended import ExtendedFamily
 from sparseglmm.families.zero_inflated import ZeroInflated
-from sparseglmm.fitting import methods
 from sparseglmm.fitting.request import given, resolve_family
 from sparseglmm.inference.linear import likelihood_ratio_pvalue
 from sparseglmm.inference.residuals import counted_rows
@@ -105,7 +104,7 @@ def _check_result(result: Any) -> None:
     if not isinstance(result, FitResult):
         raise ModelError(f"The test takes a result of sg.fit, not {type(result).__name__}.")
     refuse_survey(result, "A test of overdispersion")
-    if result.method == "gee":
+    if result._settings.method.allows_for_clusters:
         raise ModelError("The tests take a result of sg.fit; sg.gee allows for clusters itself.")
     family, obs = result.family, result._model.observations
     if family.response_kind not in ("count", "binomial", "nominal"):
@@ -196,7 +195,7 @@ def _likelihood_ratio_test(
 
     other = _with_family(fit._model, extension if family is null else null)
     with progress_bar(progress, "sparseglmm"):
-        estimate = methods.run(other, settled(fit._settings, fit._estimate))
+        estimate = settled(fit._settings, fit._estimate).run(other)
     if estimate.failure or estimate.loglik is None:
         raise ModelError(f"The {other.family.name} fit did not converge: {estimate.failure}.")
     gain = 2 * (estimate.loglik - fit.llf) * (1 if family is null else -1)
@@ -229,7 +228,7 @@ def _with_family(model: Model, family: Family) -> Model:
 def _simulation_test(
     fit: FitResult, draws: int = 199, seed: Any = None, progress: bool | None = None
 ) -> TestResult:
-    if fit.family.name.startswith("quasi") and fit.family.auxiliary_names:
+    if not fit.family.is_distribution and fit.family.auxiliary_names:
         raise ModelError(
             "A quasi fit chooses its dispersion to match the residuals, which leaves nothing to "
             "test. Test the binomial or Poisson fit, or draw sg.plots.half_normal."

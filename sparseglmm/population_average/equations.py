@@ -6,6 +6,7 @@ decorrelated, the equations are those of least squares: the sum of D' e over clu
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from sparseglmm._progress import advance
 from sparseglmm._threads import parallel_map
 from sparseglmm._types import Array
-from sparseglmm.engine.estimate import Estimate
+from sparseglmm.engine.estimate import Estimate, Method, Settings
 from sparseglmm.engine.glm import fixed_predictors, maximise_fixed
 from sparseglmm.engine.model import Model
 from sparseglmm.engine.part import Part
@@ -116,15 +117,28 @@ class Equations:
         return root @ np.sum(parallel_map(meat, range(len(self.blocks))), axis=0) @ root.T
 
 
-def estimate(
-    model: Model,
-    order: Array,
-    clusters: Clusters,
-    structure: WorkingCorrelation,
-    se: str,
-    max_iterations: int,
-) -> Estimate:
+class Arrangement(NamedTuple):
+    """The rows by cluster and time, and their working correlation."""
+
+    order: Array
+    clusters: Clusters
+    structure: WorkingCorrelation
+
+
+@dataclass(frozen=True, kw_only=True)
+class GeeEstimate(Estimate):
+    """With the working correlation and the pieces of the information criteria."""
+
+    correlation: Array
+    is_shrunk: bool
+    independence_loglik: float
+    cic: float
+
+
+def estimate(model: Model, settings: Settings) -> GeeEstimate:
     """Solve the equations, starting from the fit under independence."""
+    order, clusters, structure = settings.options["arrangement"]
+    se, max_iterations = settings.options["se"], settings.max_iterations
     start, beta = maximise_fixed(Problem(model), 200), model.layout.beta
     equations = Equations(model, order, clusters, structure)
     x = np.zeros(model.layout.size)  # the log dispersion stays at zero
@@ -152,7 +166,7 @@ def estimate(
         (block.part.X * rows.slopes**2) @ block.part.X.T
         for block, rows in zip(equations.blocks, equations.rows)
     )
-    return Estimate(
+    return GeeEstimate(
         x=x,
         covariance=covariance,
         loglik=None,
@@ -163,13 +177,11 @@ def estimate(
         unbounded=start.unbounded,
         dispersion=None if is_binary else dispersion,
         df=df,
-        extras={
-            "covariance_kind": "robust",
-            "correlation": equations.parameters,
-            "correlation_is_shrunk": equations.is_shrunk,
-            "independence_loglik": float(loglik + model.family.constant(obs).sum()),
-            "cic": float(np.sum(independent * robust) / np.exp(log_phi.sum())),
-        },
+        covariance_kind="robust",
+        correlation=equations.parameters,
+        is_shrunk=equations.is_shrunk,
+        independence_loglik=float(loglik + model.family.constant(obs).sum()),
+        cic=float(np.sum(independent * robust) / np.exp(log_phi.sum())),
     )
 
 
@@ -257,3 +269,6 @@ def _n_between(blocks: Sequence[Block]) -> int:
         centred = part.X - np.repeat(part.X[:, clusters.starts[:-1]], np.diff(clusters.starts), 1)
         within, n_rows = within + centred @ centred.T, n_rows + len(part.obs)
     return int(np.sum(np.linalg.eigvalsh(within) < 1e-10 * n_rows))
+
+
+METHOD = Method("gee", estimate, allows_for_clusters=True)

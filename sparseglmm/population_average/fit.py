@@ -121,21 +121,23 @@ def gee(
         times = _times(design, factor, groups) if correlation in _IN_TIME else None
         order, starts = _arrange(model, factor, times)
         structure, codes, names = _structure(correlation, design, factor, times, order, starts)
-        clusters = working.Clusters(starts, codes)
-        estimate = equations.estimate(model, order, clusters, structure, se, max_iterations)
+        arrangement = equations.Arrangement(order, working.Clusters(starts, codes), structure)
+        options = {"se": se, "arrangement": arrangement}
+        settings = Settings(equations.METHOD, max_iterations=max_iterations, options=options)
+        estimate = equations.estimate(model, settings)
 
     notes = []
     if correlation in _IN_TIME and time is None:
         notes.append("With no time=, a cluster's rows are at times 1, 2, ... in the data's order.")
-    if estimate.extras["correlation_is_shrunk"]:
+    if estimate.is_shrunk:
         notes.append(_SHRUNK)
         warn(_SHRUNK, BoundaryWarning)
     sizes = np.diff(starts)
-    value = _labelled(structure, estimate.extras["correlation"], names)
+    value = _labelled(structure, estimate.correlation, names)
     result = GeeResult(
         model,
         labels,
-        Settings(method="gee", max_iterations=max_iterations, options={"se": se}),
+        settings,
         replace(estimate, notes=tuple(notes)),
         Clustering(factor.name, len(sizes), (sizes.min(), sizes.max()), correlation, value),
     )

@@ -9,6 +9,7 @@ import pandas as pd
 from sparseglmm.engine.estimate import Estimate, Settings
 from sparseglmm.engine.model import Model
 from sparseglmm.errors import SparseGLMMWarning, warn
+from sparseglmm.population_average.equations import GeeEstimate
 from sparseglmm.results.coefficients import Coefficients
 from sparseglmm.results.fit import FitResult
 from sparseglmm.results.labels import Labels
@@ -36,6 +37,8 @@ class Clustering(NamedTuple):
 
 class GeeResult(FitResult):
     """A population-averaged fit. Tests, limits and predictions use its own standard errors."""
+
+    _estimate: GeeEstimate
 
     def __init__(
         self,
@@ -78,12 +81,12 @@ class GeeResult(FitResult):
 
         It is the trace of the information under independence times the sandwich covariance.
         """
-        return float(self._estimate.extras["cic"])
+        return self._estimate.cic
 
     @property
     def qic(self) -> float:
         """Pan's QIC: -2 times the log-likelihood under independence, plus 2 `cic`."""
-        return float(-2 * self._estimate.extras["independence_loglik"] + 2 * self.cic)
+        return -2 * self._estimate.independence_loglik + 2 * self.cic
 
     @property
     def qicu(self) -> float:

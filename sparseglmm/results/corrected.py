@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sparseglmm._types import Array
-from sparseglmm.engine.estimate import Estimate
+from sparseglmm.engine.estimate import CovarianceKind, Estimate
 from sparseglmm.linalg.dense import inverse_root
 from sparseglmm.results import parameters
 from sparseglmm.results.coefficients import Coefficients
@@ -22,21 +22,26 @@ _TOO_FEW = (
 
 def model_based(estimate: Estimate) -> Estimate:
     """The estimate as its method returned it."""
-    extras = dict(estimate.extras)
-    if extras.pop("covariance_kind", None) is None:
-        return estimate
-    restored = {name: extras.pop(f"model_{name}") for name in ("covariance", "df", "notes")}
-    return replace(estimate, extras=extras, **restored)
+    return estimate.model_based or estimate
 
 
 def with_covariance(
-    estimate: Estimate, kind: str, covariance: Array, df: float, notes: Sequence[str] = ()
+    estimate: Estimate,
+    kind: CovarianceKind,
+    covariance: Array,
+    df: float,
+    notes: Sequence[str] = (),
 ) -> Estimate:
     """The estimate with a "robust" or "survey" covariance in place of its own."""
     plain = model_based(estimate)
-    kept = {f"model_{name}": getattr(plain, name) for name in ("covariance", "df", "notes")}
-    extras = {**plain.extras, **kept, "covariance_kind": kind}
-    return replace(plain, covariance=covariance, df=df, notes=(*plain.notes, *notes), extras=extras)
+    return replace(
+        plain,
+        covariance=covariance,
+        df=df,
+        notes=(*plain.notes, *notes),
+        covariance_kind=kind,
+        model_based=plain,
+    )
 
 
 def rank_notes(fit: FitResult, covariance: Array) -> list[str]:

@@ -11,7 +11,7 @@ from sparseglmm._threads import computing
 from sparseglmm._types import Array
 from sparseglmm.engine.estimate import Estimate, Settings
 from sparseglmm.engine.model import Model
-from sparseglmm.engine.refit import Refitter, reported_parameters
+from sparseglmm.engine.refit import reported_parameters
 from sparseglmm.errors import ModelError, SparseGLMMWarning, warn
 from sparseglmm.families.base import Family
 from sparseglmm.results import effects, parameters, report
@@ -51,7 +51,7 @@ class FitResult(AfterFit):
     @property
     def method(self) -> str:
         """The name of the estimation method."""
-        return self._settings.method
+        return self._settings.method.name
 
     @property
     def reml(self) -> bool:
@@ -243,10 +243,6 @@ class FitResult(AfterFit):
         """eta given the random effects, and the auxiliary predictors, of the fitted rows."""
         alpha = self._x[self._model.layout.alpha]
         return self._estimate.eta, self._model.auxiliary.predictors(alpha)
-
-    def _refitter(self, model: Model) -> Refitter:
-        """What refits `model`, which is this fit's with any `freq_weights` written out."""
-        return Refitter(model, self._settings, self._estimate)
 
     def _likelihood_facts(self) -> list[tuple[str, str]]:
         return report.likelihood_facts(self)

@@ -133,7 +133,7 @@ def _tables(fit: "FitResult", alpha: float) -> list[tuple[str, pd.DataFrame]]:
 
 
 def _count_responses(fit: "FitResult") -> float:
-    if (known := fit._estimate.extras.get("n_responses")) is not None:
+    if (known := fit._estimate.n_responses) is not None:
         return float(known)
     obs = fit._model.observations
     return obs.total_weight if obs.trials is None else float(obs.weighted(obs.trials).sum())
@@ -165,7 +165,7 @@ def _notes(fit: "FitResult") -> list[str]:
         labels.group for labels, term in pairs if not term.structure.n_parameters
     ):
         notes.append(f"The variance of {', '.join(held)} was held fixed.")
-    if fit.method == "laplace" and fit.family.response_kind in _CATEGORICAL:
+    if fit._settings.method.needs_large_clusters and fit.family.response_kind in _CATEGORICAL:
         n_responses = _count_responses(fit)
         small = [
             term_labels.group

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 def covariance_kind(fit: "FitResult") -> str:
     """Where the covariance of the estimates comes from: "model", "robust" or "survey"."""
-    return str(fit._estimate.extras.get("covariance_kind", "model"))
+    return fit._estimate.covariance_kind
 
 
 def is_survey(fit: "FitResult") -> bool:
@@ -57,7 +57,7 @@ def require_likelihood(fit: "FitResult", what: str, advice: str) -> None:
 
 def require_normal_effects(fit: "FitResult", what: str, advice: str) -> None:
     """Raise if the random effects are not normal."""
-    if (name := fit._estimate.extras.get("effect_distribution")) is not None:
+    if (name := fit._estimate.effect_distribution) is not None:
         raise ModelError(
             f"{what} needs normal random effects, but those of this fit by "
             f"method={fit.method!r} are {name}. {advice}"
@@ -74,8 +74,7 @@ def require_formula(fit: "FitResult", what: str) -> Design:
 def population_weights(fit: "FitResult") -> Array:
     """How many individuals each fitted row stands for: its weight times its trials."""
     obs = fit._model.observations
-    weights = fit._estimate.extras.get("row_weights", obs.weights)
-    weights = np.ones(len(obs)) if weights is None else weights
+    weights = obs.weighted(np.ones(len(obs)))
     if fit.family.response_kind == "nominal":
         return weights * obs.y.sum(axis=1)
     return weights if obs.trials is None else weights * obs.trials

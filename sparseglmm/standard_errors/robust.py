@@ -107,10 +107,10 @@ def check_fit(fit: FitResult, function: str) -> None:
             f"{function} does not apply to a survey fit, whose standard errors already follow "
             "the design. Name the clusters with psu= in sg.Survey."
         )
-    if fit.method == "gee":
+    if fit._settings.method.allows_for_clusters:
         raise ModelError(f"{function} does not apply to sg.gee, which allows for clusters itself.")
-    if fit.method == "mcmc":
-        raise ModelError(f'{function} does not apply to the posterior of method="mcmc".')
+    if fit._settings.method.is_bayesian:
+        raise ModelError(f'{function} does not apply to the posterior of method="{fit.method}".')
 
 
 def _has_cr2(fit: FitResult) -> bool:

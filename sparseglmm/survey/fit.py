@@ -7,13 +7,14 @@ from typing import Any
 from sparseglmm._types import Array
 from sparseglmm.design import as_frame
 from sparseglmm.design.labels import listing
+from sparseglmm.engine import laplace
 from sparseglmm.engine.estimate import Estimate, Settings
 from sparseglmm.engine.model import Model
 from sparseglmm.engine.problem import Problem
 from sparseglmm.errors import ConvergenceWarning, ModelError, warn
 from sparseglmm.fitting.build import read_model
 from sparseglmm.fitting.finish import warn_about
-from sparseglmm.fitting.methods import METHODS, run
+from sparseglmm.fitting.methods import named_method
 from sparseglmm.fitting.request import Request
 from sparseglmm.inference import sandwich
 from sparseglmm.results.corrected import rank_notes, with_covariance
@@ -30,13 +31,11 @@ from sparseglmm.survey.refits import replicate_covariance
 from sparseglmm.survey.result import SurveyFit
 from sparseglmm.survey.variance import Linearisation, Replication, SampleDesign
 
-_QUADRATURE = ("agq", "ghq")
-
 
 def default_method(survey: Any, method: str | None) -> str | None:
     """The method of a survey fit. Only quadrature can give a group a weight."""
     survey = check_survey(survey)
-    if method in METHODS and method not in ("laplace", *_QUADRATURE):
+    if method is not None and not named_method(method).takes_survey:
         raise ModelError(f"survey= does not apply to method={method!r}. Use agq or laplace.")
     weights_groups = survey.group_weights or survey.replicate_weights is not None
     return "agq" if method is None and weights_groups else method
@@ -54,7 +53,7 @@ def fit_survey(formula: str, data: Any, request: Request, survey: Survey) -> Sur
     weighting = read_weighting(survey, model, design, sample.weights)
     warn_if_unweighted(weighting.flat_within, weighting.levels.weights[0], sample.weights)
     model = weighting.apply()
-    estimate = run(model, settings)
+    estimate = settings.run(model)
     covariance, notes = _covariance(model, settings, estimate, sample, weighting)
 
     plain, notes = FitResult(model, labels, settings, estimate), [*weighting.notes, *notes]
@@ -79,7 +78,7 @@ def design_based(
 
 def check_request(request: Request) -> None:
     """Refuse what does not combine with a survey."""
-    if request.family.response_kind == "survival":
+    if not request.settings(has_terms=True).method.takes_survey:
         raise ModelError(f"survey= does not apply to the {request.family.name} family.")
     if request.reml:
         raise ModelError("reml=True does not apply with survey=: the fit is by pseudo-likelihood.")
@@ -100,11 +99,11 @@ def survey_settings(request: Request, model: Model, survey: Survey) -> Settings:
         if survey.scale == "effective":
             raise ModelError('scale="effective" applies only to a model with random terms.')
         replace(request, reml=False).settings(has_terms=False)
-        return Settings(max_iterations=request.max_iterations)
+        return Settings(laplace.METHOD, max_iterations=request.max_iterations)
     settings = replace(request, reml=False).settings(has_terms=True)
-    if default_method(survey, None) and settings.method not in _QUADRATURE:
+    if default_method(survey, None) and not settings.method.weights_groups:
         raise ModelError(
-            f"method={settings.method!r} cannot weight groups, as group or replicate weights "
+            f"method={settings.method.name!r} cannot weight groups, as group or replicate weights "
             'require. Use method="agq", which with nodes=1 is the Laplace approximation.'
         )
     return settings

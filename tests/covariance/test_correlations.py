@@ -57,7 +57,7 @@ def test_gradient(formula, family, covariance):
         with computing():
             problem = Problem(model)
             start = find_start(problem)
-            objective = laplace.make_objective(problem, start, Settings(reml=reml))
+            objective = laplace.make_objective(problem, start, Settings(laplace.METHOD, reml=reml))
             x = start.x + 0.05 * np.random.default_rng(0).normal(size=len(start.x))
             expected = numeric_gradient(lambda z, o=objective: o.evaluate(z, 1e-22).value, x, 1e-6)
             assert_allclose(objective.evaluate(x, 1e-22).gradient, expected, rtol=1e-6, atol=1e-6)

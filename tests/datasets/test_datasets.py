@@ -23,7 +23,7 @@ def test_table_is_complete_and_credited(name):
     assert len(frame) >= 10
     assert not frame.isna().to_numpy().any()
     assert all(frame.attrs[key] for key in ("description", "source", "taken_from"))
-    manual = (Path(__file__).parents[1] / "docs" / "datasets.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[2] / "docs" / "datasets.md").read_text(encoding="utf-8")
     assert f"| `{name}` | {len(frame)} |" in manual
     assert frame.attrs["source"] in manual
 

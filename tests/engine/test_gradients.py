@@ -44,7 +44,7 @@ def test_gradient(formula, family, arguments):
     model = simulated.build(formula, SETS if "strata" in formula else DATA, family, **arguments)
     for reml in {False, model.family.is_quadratic}:
         with computing():
-            problem, settings = Problem(model), Settings(reml=reml)
+            problem, settings = Problem(model), Settings(laplace.METHOD, reml=reml)
             start = find_start(problem)
             objective = laplace.make_objective(problem, start, settings)
             x = start.x + 0.01 * np.random.default_rng(0).normal(size=len(start.x))

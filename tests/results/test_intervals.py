@@ -11,6 +11,7 @@ from scipy import optimize, stats
 import sparseglmm as sg
 from reference_data import load
 from sparseglmm.engine import refit
+from sparseglmm.engine.refit import Refitter
 from sparseglmm.errors import BoundaryWarning, ModelError, SeparationWarning
 from sparseglmm.fitting import methods
 from sparseglmm.results.outputs.simulation import Simulator
@@ -107,7 +108,7 @@ def test_profile_points_pass_through_the_limits(herds):
 
 def test_warm_refits_agree_with_fresh_fits(any_fit):
     simulator = Simulator(any_fit)
-    refitter = any_fit._refitter(simulator.model)
+    refitter = Refitter(simulator.model, any_fit._settings, any_fit._estimate)
     for rng in refit.generators(3, 2):
         obs = simulator.draw(rng)
         fresh = methods.run(replace(any_fit._model, observations=obs), any_fit._settings)

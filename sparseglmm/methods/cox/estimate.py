@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from sparseglmm._types import Array
-from sparseglmm.engine.estimate import Estimate, Settings
+from sparseglmm.engine import glm
+from sparseglmm.engine.estimate import Estimate, Method, Settings
 from sparseglmm.engine.layout import Parameters
 from sparseglmm.engine.mode import find_mode
 from sparseglmm.engine.model import Model
@@ -14,8 +15,10 @@ from sparseglmm.engine.problem import Problem
 from sparseglmm.errors import ModelError
 from sparseglmm.families.base import Derivatives
 from sparseglmm.families.cox import CoxDerivatives, Lifetimes
+from sparseglmm.methods.cox.result import CoxResult
 from sparseglmm.methods.cox.solver import CoxSolver
 from sparseglmm.methods.linearised import equations as linearised
+from sparseglmm.methods.linearised import pql
 
 _SPARSE_NOTE = (
     "Some strata have too many random effects for a dense block, so the variance equations and the "
@@ -24,7 +27,9 @@ _SPARSE_NOTE = (
 
 
 def estimate(model: Model, settings: Settings) -> Estimate:
-    """Fit a Cox model that has random terms."""
+    """Fit a Cox model; without random terms, by its partial likelihood."""
+    if not model.terms:
+        return pql.estimate(model, settings)
     if settings.options != linearised.OPTIONS:
         raise ModelError("scale= and variance_se= do not apply to the cox family.")
     part = CoxPart(model, settings.solver)
@@ -87,3 +92,24 @@ def contribution(
     for term, by_rho in point.prior.gradients(0.5 * state.effects, state.effects, inverse):
         gradient[layout.rho[term]] = by_rho
     return state.value, 0.0, gradient
+
+
+def row_scores(part: Part, x: Array, settings: Settings) -> Array:
+    """Score residuals: an event's distance from its risk set's mean, less the row's part in B X."""
+    eta = glm.fixed_predictors(part, x)[0]
+    scores = -part.family.evaluate(part.obs, eta).times(part.X)
+    # The risk sets' means are the slopes of their log totals, which a row's log-likelihood holds.
+    for score, column in zip(scores, part.X, strict=True):
+        up, down = (part.family.evaluate(part.obs, eta + h * column).loglik for h in (1e-5, -1e-5))
+        score += (up - down) / 2e-5
+    return scores
+
+
+METHOD = Method(
+    "pql",
+    estimate,
+    reml="all",
+    options=linearised.OPTIONS,
+    row_scores=row_scores,
+    result_class=CoxResult,
+)

@@ -27,8 +27,6 @@ from sparseglmm.errors import ModelError
 from sparseglmm.linalg.dense import positive_inverse
 from sparseglmm.methods.hglm.effects import CONJUGATES, Conjugate, stirling_remainders
 
-METHOD = Method(reml="all")
-
 #: The step of the differences that give the information, in standard errors.
 _STEP = 1e-4
 _TOO_WIDE = "The groups may differ too much for an inverse gamma distribution with a finite mean"
@@ -56,9 +54,7 @@ def estimate(model: Model, settings: Settings) -> Estimate:
         f"The random effects are not normal: {conjugate.meaning} They are reported on the "
         f"{conjugate.link} scale, where their own variance is near the reported one if it is small."
     )
-    return replace(
-        found, notes=(note, *found.notes), extras={"effect_distribution": conjugate.name}
-    )
+    return replace(found, notes=(note, *found.notes), effect_distribution=conjugate.name)
 
 
 def _conjugate(model: Model) -> Conjugate:
@@ -167,3 +163,6 @@ def _covariance(objective: MarginalObjective, root: Optimum) -> Array:
     # REML's term is no part of beta's equations, so those give the cross terms.
     lower = np.tril(information)
     return positive_inverse(lower + np.tril(lower, -1).T)
+
+
+METHOD = Method("hglm", estimate, reml="all")

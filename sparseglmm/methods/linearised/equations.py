@@ -6,7 +6,7 @@ any function, since B moves between steps, so they are solved as a fixed point.
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -45,6 +45,17 @@ Linearisation = Callable[[Family, Part, Parameters], Family]
 OPTIONS: dict[str, Any] = {"scale": None, "variance_se": "information"}
 
 
+@dataclass(frozen=True, kw_only=True)
+class LinearisedEstimate(Estimate):
+    """With the pieces of the working model's adjusted profile likelihoods."""
+
+    #: The log-likelihood given the effects, less their penalty.
+    penalised_loglik: float
+    #: log det H - log det P, and the log-determinant of the coefficients' information.
+    logdet_random: float
+    logdet_fixed: float
+
+
 def estimate(model: Model, settings: Settings, linearise: Linearisation, name: str) -> Estimate:
     """Solve the equations of the working model that `linearise` gives."""
     scale = _check_scale(model, settings.options["scale"])
@@ -74,11 +85,8 @@ def estimate_problem(
     objective, x = equations.objective, z[:size]
     parameters = model.layout.unpack(x)
     penalised, logdet = problem.sum(_joint_value, parameters)
-    extras = {"penalised_loglik": penalised, "logdet_random": logdet}
     n_fixed = model.layout.location.stop
-    extras["logdet_fixed"] = (
-        n_fixed * math.log(2 * math.pi) - 2 * restriction(problem, parameters)[0]
-    )
+    logdet_fixed = n_fixed * math.log(2 * math.pi) - 2 * restriction(problem, parameters)[0]
     modes, metric = conditional_modes(problem, x), objective.metric(x)
 
     covariance = np.zeros((size, size))
@@ -91,7 +99,7 @@ def estimate_problem(
     phi = math.exp(z[-1]) if scale is None else scale
     if scale != 1:
         notes.append(f"The scale was {'estimated' if scale is None else 'fixed'} at {phi:.4g}.")
-    return Estimate(
+    return LinearisedEstimate(
         x=x,
         covariance=covariance,
         loglik=None,
@@ -103,7 +111,9 @@ def estimate_problem(
         ),
         dispersion=None if scale == 1 else phi,
         notes=tuple(notes),
-        extras=extras,
+        penalised_loglik=penalised,
+        logdet_random=logdet,
+        logdet_fixed=logdet_fixed,
         **modes,
     )
 

@@ -6,7 +6,6 @@ expectation of the family's variance function there.
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -21,8 +20,6 @@ from sparseglmm.families.base import Family
 from sparseglmm.families.rows import RowFamily
 from sparseglmm.families.working import RowTangent, working_derivatives
 from sparseglmm.methods.linearised import equations as linearised
-
-METHOD = Method(reml="all", options=linearised.OPTIONS)
 
 #: m = (1 + k a) ** -0.5. The logistic curve is close to Phi(sqrt(k) eta).
 _ATTENUATION = {"probit": 1.0, "logit": (16 * math.sqrt(3) / (15 * math.pi)) ** 2}
@@ -41,8 +38,7 @@ def estimate(model: Model, settings: Settings) -> Estimate:
             f"identity link, and {', '.join(_CURVATURE)} ones with a log or identity link. "
             'Use method="pql" or method="laplace".'
         )
-    found = linearised.estimate(model, settings, _Linearisation(), "marginal quasi-score (GAR)")
-    return replace(found, extras={})
+    return linearised.estimate(model, settings, _Linearisation(), "marginal quasi-score (GAR)")
 
 
 class _Linearisation:
@@ -85,3 +81,6 @@ class _Linearisation:
             self._covariances[part] = point.prior, inverse
         products = part.slots.times_symmetric(design, self._covariances[part][1])
         return np.einsum("sn,sn->n", design, products)
+
+
+METHOD = Method("gar", estimate, reml="all", options=linearised.OPTIONS)

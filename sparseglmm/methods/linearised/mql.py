@@ -16,8 +16,6 @@ from sparseglmm.families.rows import RowDerivatives, RowFamily
 from sparseglmm.families.working import RowTangent, Tangent, working_derivatives
 from sparseglmm.methods.linearised import equations as linearised
 
-METHOD = Method(reml="all", options=linearised.OPTIONS)
-
 _NOTE = (
     "MQL's coefficients describe the mean over all groups, not the effect within one, and its "
     "variances are too small unless they are near zero."
@@ -36,7 +34,7 @@ def estimate(model: Model, settings: Settings) -> Estimate:
     found = linearised.estimate(model, settings, working_family, "marginal quasi-likelihood (MQL)")
     is_marginal = bool(model.terms) and family.link.name != "identity"
     notes = found.notes + (_NOTE,) * is_marginal
-    return replace(found, notes=notes, extras={"is_marginal": is_marginal})
+    return replace(found, notes=notes, is_marginal=is_marginal)
 
 
 def working_family(family: Family, part: Part, parameters: Parameters) -> Family:
@@ -87,3 +85,6 @@ def _expected_ordinal(
 def _share(probability: Array) -> Callable[[Array], Array]:
     # Where a probability has rounded to zero, the derivatives need not be finite.
     return lambda values: np.where(probability > 0, probability * values, 0.0)
+
+
+METHOD = Method("mql", estimate, reml="all", options=linearised.OPTIONS)

@@ -8,18 +8,17 @@ from sparseglmm.families.base import Family
 from sparseglmm.families.working import FisherWeights
 from sparseglmm.methods.linearised import equations as linearised
 
-METHOD = Method(reml="all", options=linearised.OPTIONS)
-
 
 def estimate(model: Model, settings: Settings) -> Estimate:
     """Fit by PQL, with ML or REML variance components."""
-    if model.family.response_kind == "survival" and model.terms:
-        from sparseglmm.methods.cox import estimate as cox
-
-        return cox.estimate(model, settings)
     return linearised.estimate(model, settings, working_family, "penalised quasi-likelihood (PQL)")
 
 
 def working_family(family: Family, part: Part, parameters: Parameters) -> Family:
     """The family itself, with expected weights where it has them."""
     return FisherWeights(family) if family.is_glm and not family.is_quadratic else family
+
+
+METHOD = Method(
+    "pql", estimate, reml="all", options=linearised.OPTIONS, has_conditional_scores=True
+)

@@ -16,26 +16,17 @@ from sparseglmm.engine.part import Part
 from sparseglmm.engine.refit import generators
 from sparseglmm.errors import ModelError
 from sparseglmm.methods.mcmc.chain import Chain, VarianceProposal
+from sparseglmm.methods.mcmc.named_priors import with_positions
 from sparseglmm.methods.mcmc.posterior import Posterior, WorkingModel, linearise
 from sparseglmm.methods.mcmc.priors import Coordinates, Priors, coefficient_prior
-
-METHOD = Method(
-    options={
-        "draws": 1000,
-        "chains": 4,
-        "warmup": 500,
-        "seed": None,
-        "priors": None,
-        "keep_effects": True,
-    }
-)
+from sparseglmm.methods.mcmc.result import McmcEstimate, McmcResult
 
 #: With fewer rows the time goes to Python itself, and threads only slow one another.
 _THREADED_ROWS = 20_000
 
 
 def estimate(model: Model, settings: Settings) -> Estimate:
-    """Sample the posterior. The estimates are its means, and the draws are in `extras`."""
+    """Sample the posterior. The estimates are its means."""
     options = settings.options
     n_draws = check_count("draws", options["draws"], 10)
     n_chains = check_count("chains", options["chains"])
@@ -59,7 +50,7 @@ def estimate(model: Model, settings: Settings) -> Estimate:
     x = posterior.coordinates.average(np.array(record.h))
     x[model.layout.beta] = flat[:, model.layout.beta].mean(axis=0)
     centred = flat - flat.mean(axis=0)
-    return Estimate(
+    return McmcEstimate(
         x=x,
         covariance=centred.T @ centred / (len(flat) - 1),
         loglik=None,
@@ -70,7 +61,8 @@ def estimate(model: Model, settings: Settings) -> Estimate:
         solver=posterior.part.solver.name if model.terms else None,
         effects=tuple(record.means),
         effect_covariances=tuple(squares / (len(flat) - 1) for squares in record.squares),
-        extras={"draws": record.x, "effect_draws": record.effects},
+        draws=record.x,
+        effect_draws=record.effects,
     )
 
 
@@ -79,7 +71,7 @@ def _check_model(model: Model, settings: Settings) -> None:
         raise ModelError(
             'method="mcmc" is for the gaussian, binomial, poisson, gamma, exponential and '
             f"inverse_gaussian families. Fit the {model.family.name} family with "
-            f'method="{model.family.default_method}".'
+            "its default method."
         )
     if settings.solver == "krylov":
         raise ModelError('method="mcmc" needs a Cholesky factor; use solver="auto".')
@@ -97,7 +89,7 @@ def _prepare(
         part = Part(model, solver, np.arange(n_rows), levels, np.zeros(n_rows, np.int32))
     else:
         part = Part(model, solver, slice(None))
-    fit = laplace.estimate(model, replace(settings, method="laplace", options={}))
+    fit = laplace.estimate(model, replace(settings, method=laplace.METHOD, options={}))
     auxiliary = part.auxiliary.predictors(fit.x[model.layout.alpha])
     working = WorkingModel(part, *linearise(part, fit.eta, auxiliary))
     posterior = Posterior(part, coordinates, *coefficient_prior(model, priors), working)
@@ -153,3 +145,20 @@ class _Record:
                 change = effects - self.means[term]
                 self.means[term] += change / len(self.h)
                 self.squares[term] += change[:, :, None] * (effects - self.means[term])[:, None]
+
+
+METHOD = Method(
+    "mcmc",
+    estimate,
+    options={
+        "draws": 1000,
+        "chains": 4,
+        "warmup": 500,
+        "seed": None,
+        "priors": None,
+        "keep_effects": True,
+    },
+    resolve_names=with_positions,
+    result_class=McmcResult,
+    is_bayesian=True,
+)

@@ -2,15 +2,23 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 from sparseglmm._checks import check_choice
+from sparseglmm.engine.estimate import Settings
 from sparseglmm.errors import ModelError
 from sparseglmm.methods.mcmc.priors import Priors
 from sparseglmm.results.labels import Labels
 
 _KEYS = ("coefficients", "sd", "dispersion", "lkj")
+
+
+def with_positions(labels: Labels, settings: Settings) -> Settings:
+    """The settings with the priors as the sampler, which has no labels, takes them."""
+    priors = read_priors(settings.options["priors"], labels)
+    return replace(settings, options={**settings.options, "priors": priors})
 
 
 def read_priors(given: Any, labels: Labels) -> Priors:

@@ -1,7 +1,7 @@
 """The result of `method="mcmc"`."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -14,7 +14,6 @@ from sparseglmm.engine.model import Model
 from sparseglmm.errors import ModelError
 from sparseglmm.inference.quantities import Coefficient, Quantity
 from sparseglmm.methods.mcmc import diagnostics as mcmc
-from sparseglmm.methods.mcmc.named_priors import read_priors
 from sparseglmm.results import effects
 from sparseglmm.results.fit import FitResult
 from sparseglmm.results.labels import Labels
@@ -24,30 +23,35 @@ from sparseglmm.results.summary import Summary
 _LARGEST_R_HAT, _SMALLEST_SIZE = 1.01, 400
 
 
+@dataclass(frozen=True, kw_only=True)
+class McmcEstimate(Estimate):
+    """With the draws."""
+
+    #: (chains, draws, parameters)
+    draws: Array
+    #: For each term, (chains, draws, levels, effects); None if they were not kept.
+    effect_draws: list[Array] | None
+
+
 class McmcResult(FitResult):
     """A posterior sample. Estimates are its means, and standard errors its standard deviations.
 
     `converged` says whether every R-hat is at most 1.01 and every effective size at least 400.
     """
 
+    _estimate: McmcEstimate
+
     def __init__(
-        self, model: Model, labels: Labels, settings: Settings, estimate: Estimate
+        self, model: Model, labels: Labels, settings: Settings, estimate: McmcEstimate
     ) -> None:
         super().__init__(model, labels, settings, estimate)
         quantities = intervals.select(self, "all").items()
-        self._draws = {
-            name: _evaluate(quantity, estimate.extras["draws"]) for name, quantity in quantities
-        }
+        self._draws = {name: _evaluate(quantity, estimate.draws) for name, quantity in quantities}
         measures = mcmc.mean_error, mcmc.bulk_size, mcmc.tail_size, mcmc.r_hat
         rows = [[measure(chains) for measure in measures] for chains in self._draws.values()]
         columns = ["mcse", "ess_bulk", "ess_tail", "r_hat"]
         self._diagnostics = pd.DataFrame(rows, list(self._draws), columns, dtype=float)
         self._estimate = replace(estimate, failure=_failure(self._diagnostics))
-
-    @staticmethod
-    def _resolve_names(labels: Labels, settings: Settings) -> Settings:
-        priors = read_priors(settings.options["priors"], labels)
-        return replace(settings, options={**settings.options, "priors": priors})
 
     @property
     def draws(self) -> dict[str, Array]:
@@ -60,7 +64,7 @@ class McmcResult(FitResult):
 
         The last two axes are the rows and columns of `random_effects`.
         """
-        if (kept := self._estimate.extras["effect_draws"]) is None:
+        if (kept := self._estimate.effect_draws) is None:
             raise ModelError("The draws of the effects were not kept; use keep_effects=True.")
         return {
             group: np.concatenate([kept[term] for term in terms], axis=3)
@@ -76,7 +80,7 @@ class McmcResult(FitResult):
     def pvalues(self) -> pd.Series:
         """Twice the posterior probability of the less likely sign; at least 2 / (draws + 1)."""
         positive = np.array([(self._draws[name] > 0).sum() for name in self._names])
-        total = self._estimate.extras["draws"][:, :, :1].size
+        total = self._estimate.draws[:, :, :1].size
         tail = (np.minimum(positive, total - positive) + 1) / (total + 1)
         return self._series(np.minimum(2 * tail, 1.0), "p_value")
 
@@ -84,7 +88,7 @@ class McmcResult(FitResult):
     def variance_components(self) -> pd.DataFrame:
         """Posterior means and standard deviations of the variances and covariances."""
         table, layout = super().variance_components, self._model.layout
-        x = np.concatenate(self._estimate.extras["draws"])
+        x = np.concatenate(self._estimate.draws)
         for k, term in enumerate(self._model.terms):
             if not term.structure.n_parameters:
                 continue
@@ -162,12 +166,6 @@ class McmcResult(FitResult):
             f"as given for {given}; otherwise the weak defaults" if given else "the weak defaults"
         )
         return [("Draws", chains), ("Priors", priors)]
-
-    def _refitter(self, model: Model) -> NoReturn:
-        raise ModelError(
-            "An mcmc fit is not refitted to simulated data. Use its draws, or fit the model by "
-            'method="laplace".'
-        )
 
 
 def _evaluate(quantity: Quantity, x: Array) -> Array:

@@ -1,6 +1,6 @@
 """Nonparametric maximum likelihood: the effects of one factor have a discrete distribution."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,9 +12,8 @@ from sparseglmm.engine.model import Model
 from sparseglmm.engine.problem import Problem
 from sparseglmm.errors import DataError, ModelError
 from sparseglmm.methods.npml.likelihood import Mixture, posteriors
+from sparseglmm.methods.npml.result import MixingDistribution, NpmlEstimate, NpmlResult
 from sparseglmm.methods.npml.search import Climb, Search
-
-METHOD = Method(options={"nodes": None, "starts": 4})
 
 _MOST_POINTS = 30
 #: The rise in log-likelihood that another point must bring, if the count is free and if it is not.
@@ -25,18 +24,6 @@ _NOT_IDENTIFIED = (
     "Other mass points fit about as well, as happens with very small clusters. The points, their "
     "mean and their variance are then arbitrary. A coefficient with a moderate SE is not."
 )
-
-
-class MixingDistribution(NamedTuple):
-    """The fitted distribution, on the user's scale. It is `extras["mixing"]`."""
-
-    masses: Array
-    mass_errors: Array
-    #: (K, dim), measured from their mean; infinite for a point that has run off.
-    points: Array
-    point_errors: Array
-    #: (levels, K)
-    memberships: Array
 
 
 def estimate(model: Model, settings: Settings) -> Estimate:
@@ -60,13 +47,15 @@ def estimate(model: Model, settings: Settings) -> Estimate:
         failure = "no step improved the log-likelihood"
         if best.n_steps == settings.max_iterations:
             failure = f"it reached max_iterations={settings.max_iterations}"
-    return Estimate(
+    return NpmlEstimate(
         loglik=best.value,
         description=f"nonparametric maximum likelihood ({count} mass point{'s' * (count != 1)})",
         failure=failure,
         n_iterations=search.n_steps,
         notes=_notes(nodes, count) + (_NOT_IDENTIFIED,) * is_flat,
-        extras={"nodes": count, "effect_distribution": "discrete", "mixing": mixing},
+        nodes=count,
+        effect_distribution="discrete",
+        mixing=mixing,
         **fields,
     )
 
@@ -163,3 +152,12 @@ def _lower_factor(deviations: Array) -> Array:
     factor = np.zeros((deviations.shape[1],) * 2)
     factor[:, : len(upper)] = upper.T * np.copysign(1.0, np.diag(upper))
     return factor
+
+
+METHOD = Method(
+    "npml",
+    estimate,
+    options={"nodes": None, "starts": 4},
+    result_class=NpmlResult,
+    has_mass_points=True,
+)

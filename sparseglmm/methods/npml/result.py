@@ -1,15 +1,35 @@
 """The result of a fit with a discrete mixing distribution."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from sparseglmm._types import Array
-from sparseglmm.methods.npml.estimate import MixingDistribution
+from sparseglmm.engine.estimate import Estimate
 from sparseglmm.results import effects
 from sparseglmm.results.fit import FitResult
 from sparseglmm.results.summary import Summary
+
+
+class MixingDistribution(NamedTuple):
+    """The fitted distribution, on the user's scale."""
+
+    masses: Array
+    mass_errors: Array
+    #: (K, dim), measured from their mean; infinite for a point that has run off.
+    points: Array
+    point_errors: Array
+    #: (levels, K)
+    memberships: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class NpmlEstimate(Estimate):
+    """With the distribution of the effects."""
+
+    mixing: MixingDistribution
 
 
 class NpmlResult(FitResult):
@@ -18,6 +38,8 @@ class NpmlResult(FitResult):
     The coefficients include the mean of the mass points, `cov_re` is their covariance, and
     `random_effects` are posterior means. Points are numbered from 1, in rising order.
     """
+
+    _estimate: NpmlEstimate
 
     @property
     def masses(self) -> pd.Series:
@@ -64,8 +86,7 @@ class NpmlResult(FitResult):
 
     @property
     def _mixing(self) -> MixingDistribution:
-        mixing: MixingDistribution = self._estimate.extras["mixing"]
-        return mixing
+        return self._estimate.mixing
 
     @property
     def _numbers(self) -> pd.Index:

@@ -2,18 +2,21 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from sparseglmm._checks import check_count
 from sparseglmm._types import Array
 from sparseglmm.engine import glm, laplace
-from sparseglmm.engine.estimate import Estimate, Settings
+from sparseglmm.engine.estimate import Estimate, Method, Settings
+from sparseglmm.engine.model import Model
 from sparseglmm.engine.optimise import Optimum
 from sparseglmm.engine.part import Part
 from sparseglmm.engine.problem import Problem
 from sparseglmm.engine.start import Start, find_start
 from sparseglmm.errors import ModelError, TooLargeError
+from sparseglmm.families.base import Family
 from sparseglmm.methods.quadrature import likelihood
 from sparseglmm.methods.quadrature.likelihood import Rule
 from sparseglmm.methods.quadrature.objective import QuadratureObjective, usable_inverse
@@ -28,6 +31,35 @@ _FEWEST_TO_CHOOSE = 7
 _COSTLY_POINTS = 30
 #: More nodes must move the estimates by less than this many standard errors.
 _STILL = 0.01
+
+
+def quadrature_method(name: str, *, adaptive: bool) -> Method:
+    """The record of adaptive or of plain quadrature."""
+    return Method(
+        name,
+        partial(estimate, adaptive=adaptive),
+        options={"nodes": None},
+        estimate_problem=partial(estimate_problem, adaptive=adaptive),
+        make_objective=partial(make_objective, adaptive=adaptive),
+        row_scores=partial(row_scores, adaptive=adaptive),
+        approximation=partial(_approximation, adaptive=adaptive),
+        takes_survey=True,
+        weights_groups=True,
+    )
+
+
+def _approximation(family: Family, settings: Settings, *, adaptive: bool) -> str | None:
+    name, nodes = settings.method.name, settings.options["nodes"]
+    if adaptive and family.is_quadratic:
+        return None
+    if adaptive and nodes == 1:
+        return "laplace"
+    return name if nodes is None else f"{name} with {nodes} nodes"
+
+
+def estimate(model: Model, settings: Settings, *, adaptive: bool) -> Estimate:
+    """Fit a model whose random terms are nested."""
+    return estimate_problem(Problem(model, settings.solver), settings, adaptive=adaptive)
 
 
 def estimate_problem(problem: Problem, settings: Settings, *, adaptive: bool) -> Estimate:
@@ -53,8 +85,8 @@ def estimate_problem(problem: Problem, settings: Settings, *, adaptive: bool) ->
     count = search.objective.rule.nodes
     name = "adaptive quadrature" if adaptive else "Gauss-Hermite quadrature"
     description = f"maximum likelihood ({name}, {count} node{'s' * (count != 1)})"
-    estimate = search.objective.estimate(optimum, description, extras={"nodes": count})
-    return replace(estimate, notes=(*estimate.notes, *notes))
+    found = search.objective.estimate(optimum, description, nodes=count)
+    return replace(found, notes=(*found.notes, *notes))
 
 
 def make_objective(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from sparseglmm._progress import advance
 from sparseglmm._types import Array
 from sparseglmm.engine import glm
-from sparseglmm.engine.estimate import Estimate, Settings, vanished_auxiliary
+from sparseglmm.engine.estimate import Estimate, Method, Settings, vanished_auxiliary
 from sparseglmm.engine.model import Auxiliary, Model
 from sparseglmm.engine.problem import Problem
 from sparseglmm.errors import DataError, ModelError
@@ -163,7 +163,16 @@ def _advance(score: Callable[[Array], Array], x: Array, step: Array, gradient: A
     return x
 
 
-def estimate(model: Model, settings: Settings, start: Array | None = None) -> Estimate:
+@dataclass(frozen=True, kw_only=True)
+class QuasiEstimate(Estimate):
+    """With what the analysis of deviance needs."""
+
+    df_resid: float
+    #: Whether the equation for the dispersion had no root, so that it was set to zero.
+    is_collapsed: bool
+
+
+def estimate(model: Model, settings: Settings, start: Array | None = None) -> QuasiEstimate:
     """Fit a model whose family is `Quasi`, from the coefficients in `start` if there are any."""
     layout = model.layout
     equations = _Equations(model, settings, None if start is None else start[layout.beta])
@@ -203,7 +212,7 @@ def estimate(model: Model, settings: Settings, start: Array | None = None) -> Es
             unbounded = np.vstack([unbounded, vanished_auxiliary(layout, covariance)])
     source = "held" if is_held else f"by {DESCRIPTIONS[equations.method]}"
     correction = ", corrected for degrees of freedom" * bool(settings.options["df_correction"])
-    return Estimate(
+    return QuasiEstimate(
         x=np.concatenate([beta, alpha]),
         covariance=covariance,
         loglik=None,
@@ -215,7 +224,8 @@ def estimate(model: Model, settings: Settings, start: Array | None = None) -> Es
         dispersion=family.held,
         df=math.inf if is_held else equations.df,
         notes=tuple(notes),
-        extras={"quasi": {"df": equations.df, "is_collapsed": is_collapsed}},
+        df_resid=equations.df,
+        is_collapsed=is_collapsed,
     )
 
 
@@ -228,3 +238,6 @@ def scaled_deviance_at(model: Model, settings: Settings, phi: Array) -> float:
         raise ModelError(f"The refit with the dispersion held failed: {solution.failure}.")
     rows = equations.family.scaled_deviance(equations.obs, equations.eta(solution.beta), phi)
     return float(equations.obs.weighted(rows).sum())
+
+
+METHOD = Method("quasi", estimate, refit=estimate)

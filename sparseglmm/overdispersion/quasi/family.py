@@ -59,6 +59,8 @@ class VarianceForm:
 class Quasi(ExtendedFamily):
     """A variance form on a binomial or Poisson family, with phi estimated unless it is `held`."""
 
+    is_distribution = False
+
     def __init__(
         self, nominal: RowFamily, form: VarianceForm, dispersion_link: str, held: float | None
     ) -> None:

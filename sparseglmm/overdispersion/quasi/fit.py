@@ -18,7 +18,7 @@ from sparseglmm.fitting.build import read_model
 from sparseglmm.fitting.finish import warn_about
 from sparseglmm.fitting.request import Request, given, resolve_family
 from sparseglmm.overdispersion.quasi.dispersion import DESCRIPTIONS, LIKELIHOODS
-from sparseglmm.overdispersion.quasi.equations import estimate
+from sparseglmm.overdispersion.quasi.equations import METHOD, estimate
 from sparseglmm.overdispersion.quasi.family import Quasi, VarianceForm
 from sparseglmm.overdispersion.quasi.result import QuasiResult
 
@@ -105,14 +105,14 @@ def quasi(
         side_formulas=given(dispersion=formula_of_phi),
     )
     limit = check_count("max_iterations", max_iterations)
-    settings = Settings(method="quasi", max_iterations=limit, options=options)
+    settings = Settings(METHOD, max_iterations=limit, options=options)
     with computing(threads), progress_bar(progress, "sparseglmm"):
         model, labels = read_model(formula, data, request)
         _check_model(model)
         found = estimate(model, settings)
         result = QuasiResult(model, labels, settings, found)
         warn_about(result)
-    if found.extras["quasi"]["is_collapsed"]:
+    if found.is_collapsed:
         warn(found.notes[0], BoundaryWarning)
     return result
 

@@ -19,6 +19,8 @@ from sparseglmm.results.summary import Summary
 class QuasiResult(FitResult):
     """A model of a mean and a variance, as `quasi` returns it. It has no likelihood."""
 
+    _estimate: quasi.QuasiEstimate
+
     @property
     def family(self) -> Quasi:
         """The family object, with its `name` and `link.name`."""
@@ -28,12 +30,12 @@ class QuasiResult(FitResult):
     @property
     def df_resid(self) -> int:
         """The number of rows with trials, less the number of coefficients."""
-        return round(self._estimate.extras["quasi"]["df"])
+        return round(self._estimate.df_resid)
 
     @property
     def dispersion_se(self) -> float | pd.Series:
         """The standard error of `dispersion`; NaN if that was held, or is on its boundary."""
-        if self.family.held is not None or self._estimate.extras["quasi"]["is_collapsed"]:
+        if self.family.held is not None or self._estimate.is_collapsed:
             return math.nan
         if self._model.auxiliary.designs[0].matrix is None:
             return parameters.dispersion_error(self)

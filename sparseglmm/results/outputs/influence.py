@@ -28,5 +28,5 @@ def cooks_distance(fit: "FitResult") -> pd.Series:
 
 def _require_independent(fit: "FitResult", what: str) -> None:
     refuse_survey(fit, what)
-    if fit.method == "gee":
+    if fit._settings.method.allows_for_clusters:
         raise ModelError(f"{what} takes rows as independent, which sg.gee does not. Use sg.fit.")

@@ -17,8 +17,8 @@ from sparseglmm._types import Array
 from sparseglmm.covariance.structures import Unstructured
 from sparseglmm.engine.refit import (
     Refit,
+    Refitter,
     map_refits,
-    objective_maker,
     replicate,
     reported_parameters,
 )
@@ -31,7 +31,6 @@ from sparseglmm.errors import (
     warn,
 )
 from sparseglmm.families.links import get_link
-from sparseglmm.fitting import methods
 from sparseglmm.inference.delta import delta_variances, is_unbounded
 from sparseglmm.inference.profile import Profiler, Side
 from sparseglmm.inference.quantities import (
@@ -181,7 +180,7 @@ def _profiles(
     what, advice = "A profile", "Use Wald intervals."
     require_model_based(fit, what)
     require_likelihood(fit, what, advice)
-    if fit._model.terms and objective_maker(fit._settings) is None:
+    if fit._model.terms and fit._settings.method.make_objective is None:
         raise ModelError(f"The likelihood of method={fit.method!r} cannot be profiled. {advice}")
     if not fit.converged:
         raise ModelError("A profile starts from a maximum, and this fit did not converge.")
@@ -189,7 +188,7 @@ def _profiles(
     with progress_bar(progress, "profile"):
         if settings.reml:  # the restricted likelihood has no coefficients in it
             settings = replace(settings, reml=False)
-            estimate = methods.run(fit._model, settings)
+            estimate = settings.run(fit._model)
         profiler = Profiler(fit._model, settings, estimate)
         jobs = [(quantity, sign) for quantity in quantities.values() for sign in (-1, 1)]
         found = map_refits(lambda job: profiler.side(*job, level, trace=trace), jobs, fit._model)
@@ -243,7 +242,7 @@ def bootstrap(
     check_count("draws", draws)
     require_model_based(fit, "The parametric bootstrap")
     simulator = Simulator(fit)
-    refitter = fit._refitter(simulator.model)
+    refitter = Refitter(simulator.model, fit._settings, fit._estimate)
 
     def one(rng: np.random.Generator) -> list[float] | None:
         obs = simulator.draw(rng)

@@ -28,7 +28,7 @@ class Predictor:
         names = fit.family.predictor_names if scale == "link" else fit._labels.response.categories
         self.columns = names
         # The coefficients of a marginal fit already describe the average over groups.
-        is_conditional = fit._model.terms and not fit._estimate.extras.get("is_marginal")
+        is_conditional = fit._model.terms and not fit._estimate.is_marginal
         if effects == "average" and scale == "response" and is_conditional:
             require_normal_effects(fit, "Averaging over the random effects", 'Use effects="zero".')
             if fit.family.response_kind == "binary":

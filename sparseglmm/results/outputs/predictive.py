@@ -10,7 +10,7 @@ from sparseglmm._checks import check_count
 from sparseglmm._progress import progress_bar
 from sparseglmm._types import Array
 from sparseglmm.engine.model import Model
-from sparseglmm.engine.refit import generators, replicate
+from sparseglmm.engine.refit import Refitter, generators, replicate
 from sparseglmm.errors import ConvergenceWarning, ModelError, SparseGLMMError, warn
 from sparseglmm.families.base import Predictors
 from sparseglmm.results.fit import FitResult
@@ -35,7 +35,7 @@ def observed_and_simulated(
     auxiliary = model.auxiliary.predictors(fit._x[model.layout.alpha])
     for_data, for_draws = generators(seed, 2)
     observed = statistic(model, eta, auxiliary, for_data)
-    refitter = fit._refitter(model)
+    refitter = Refitter(model, fit._settings, fit._estimate)
 
     def one(rng: np.random.Generator) -> Array | None:
         drawn = replace(model, observations=simulator.draw(rng))

@@ -17,7 +17,8 @@ class SatterthwaiteResult(FitResult):
     """The same fit, with t and F in place of z and chi-squared."""
 
     def __init__(self, fit: FitResult) -> None:
-        if not (fit.family.is_quadratic and fit._model.terms and fit.method == "laplace"):
+        is_linear = fit.family.is_quadratic and fit._settings.method.reml == "gaussian"
+        if not (is_linear and fit._model.terms):
             raise ModelError(
                 "Satterthwaite's degrees of freedom apply to a Gaussian model with the identity "
                 "link and random terms, fitted by the default method. Without random terms its "

@@ -59,12 +59,12 @@ class Simulator:
 def _require_distribution(fit: "FitResult") -> None:
     """Draws from the family alone would lack variation that these fits allow for."""
     refuse_survey(fit, "Simulating from the model")
-    if fit.method == "gee":
+    if fit._settings.method.allows_for_clusters:
         raise ModelError(
             "A GEE fit gives no joint distribution of a cluster's responses to simulate from. "
             "Fit a mixed model instead."
         )
-    scale = None if fit.method == "quasi" else fit._estimate.dispersion
+    scale = fit._estimate.dispersion if fit.family.is_distribution else None
     if scale not in (None, 1.0) and "dispersion" not in fit.family.auxiliary_names:
         raise ModelError(
             f"No {fit.family.name} distribution has this fit's scale of {scale:.3g}, so it cannot "

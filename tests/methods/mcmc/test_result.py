@@ -65,7 +65,9 @@ def test_a_seed_fixes_the_draws_on_any_number_of_threads(monkeypatch):
 def test_default_priors_follow_the_units_of_the_data():
     def log_densities(data, shift):
         model = simulated.build("real ~ x + (1 | g)", data, "gaussian")
-        posterior = sampler._prepare(model, Settings(options={"priors": None}), rng)[0]
+        posterior = sampler._prepare(
+            model, Settings(sampler.METHOD, options={"priors": None}), rng
+        )[0]
         rows = np.random.default_rng(1).normal(size=(5, 24))
         return [posterior.given(row[:2] + shift).at(row[2:]).value for row in rows]
 
@@ -104,7 +106,9 @@ def test_both_forms_of_a_correlation_have_one_posterior(name):
         model = read_model(f"real ~ x + ({term})", data, request)[0]
         rng = np.random.default_rng(0)
         with computing():
-            posterior = sampler._prepare(model, Settings(options={"priors": None}), rng)[0]
+            posterior = sampler._prepare(
+                model, Settings(sampler.METHOD, options={"priors": None}), rng
+            )[0]
         # A Gaussian response makes z exactly standard normal, so this is the density of h.
         z = np.zeros(posterior.part.slots.n_columns + 2)
         found.append([posterior.given(h).at(z).value for h in np.eye(4, 3)])
@@ -116,7 +120,7 @@ def test_the_force_is_the_gradient_of_the_density(solver):
     model = simulated.build("binary ~ x + offset(z) + (x | g) + (1 | item)", DATA, "binomial")
     rng = np.random.default_rng(0)
     with computing():
-        settings = Settings(solver=solver, options={"priors": None})
+        settings = Settings(sampler.METHOD, solver=solver, options={"priors": None})
         posterior, proposal = sampler._prepare(model, settings, rng)
         given = posterior.given(proposal.centre + 0.3)
         z = rng.normal(size=posterior.part.slots.n_columns + 2)

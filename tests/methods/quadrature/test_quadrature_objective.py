@@ -62,7 +62,9 @@ def objective(model, nodes, method=agq):
     problem = Problem(model)
     start = find_start(problem)
     x = start.x + 0.05 * np.random.default_rng(0).normal(size=len(start.x))
-    return method.make_objective(problem, start, Settings(options={"nodes": nodes})), x
+    return method.METHOD.make_objective(
+        problem, start, Settings(agq.METHOD, options={"nodes": nodes})
+    ), x
 
 
 def evaluate(model, nodes, method=agq):
@@ -104,7 +106,9 @@ def test_parts_and_batches_change_nothing(case, monkeypatch):
     monkeypatch.setattr(copies, "_BATCH_ROWS", 130)
     problem = Problem(model)
     assert len(problem.parts) > 1
-    split = agq.make_objective(problem, unsplit.start, Settings(options={"nodes": 3}))
+    split = agq.METHOD.make_objective(
+        problem, unsplit.start, Settings(agq.METHOD, options={"nodes": 3})
+    )
     found = split.evaluate(expected.x, 1e-16)
     assert found.value == pytest.approx(expected.value, abs=1e-8)
     np.testing.assert_allclose(found.gradient, expected.gradient, atol=1e-7)
@@ -171,10 +175,10 @@ def test_whole_weights_are_repeated_levels():
     repeated = pd.concat(
         DATA[counts[DATA["g"]] > k].assign(g=lambda d, k=k: d["g"] + 20 * k) for k in range(3)
     ).reset_index(drop=True)
-    settings = Settings(max_iterations=50, options={"nodes": 3})
-    found = agq.estimate(weighted, settings)
+    settings = Settings(agq.METHOD, max_iterations=50, options={"nodes": 3})
+    found = agq.METHOD.estimate(weighted, settings)
     other = simulated.build(formula, repeated, "ordinal")
-    expected = agq.estimate(other, settings)
+    expected = agq.METHOD.estimate(other, settings)
     assert found.loglik == pytest.approx(expected.loglik, abs=1e-6)
     np.testing.assert_allclose(
         weighted.auxiliary_map @ found.x, other.auxiliary_map @ expected.x, atol=1e-4
@@ -191,14 +195,16 @@ def test_row_scores_add_up_to_each_clusters_weighted_score(case, method):
     model = build(*case, weighted=True)
     target, x = objective(model, 3, method)
     (part,) = target.problem.parts
-    scores = method.row_scores(part, x, Settings(options={"nodes": 3}))
+    scores = method.METHOD.row_scores(part, x, Settings(agq.METHOD, options={"nodes": 3}))
     np.testing.assert_allclose(scores.sum(axis=1), target.evaluate(x, 1e-16).gradient, atol=1e-7)
 
     top = min(model.terms, key=lambda term: term.n_levels)
     alone = replace(top, level_weights=top.level_weights * (np.arange(top.n_levels) == 2))
     terms = tuple(alone if term is top else term for term in model.terms)
-    settings = Settings(options={"nodes": 3})
-    only = method.make_objective(Problem(replace(model, terms=terms)), target.start, settings)
+    settings = Settings(agq.METHOD, options={"nodes": 3})
+    only = method.METHOD.make_objective(
+        Problem(replace(model, terms=terms)), target.start, settings
+    )
     inside = top.Z.indices[part.rows] == 2
     np.testing.assert_allclose(
         scores[:, inside].sum(axis=1), only.evaluate(x, 1e-16).gradient, atol=1e-5
