@@ -23,7 +23,7 @@ RESULTS = [
     "methods.cox.result.CoxResult",
     "methods.npml.result.NpmlResult",
     "methods.mcmc.result.McmcResult",
-    "results.outputs.satterthwaite.SatterthwaiteResult",
+    "results.fit.SatterthwaiteResult",
     "results.outputs.margins.MarginalMeans",
     "results.hypothesis.TestResult",
     "comparison.result.Comparison",

@@ -78,7 +78,7 @@ def anova(
             raise ModelError('test="wald" takes one fit; see also its wald_test method.')
         numbered = list(enumerate(results, start=1))
         for fit in results:
-            refuse_survey(fit, "A likelihood-ratio test")
+            refuse_survey(fit._fitted, "A likelihood-ratio test")
         _check_rows(numbered)
         if all(isinstance(fit, QuasiResult) for fit in results):
             if boundary is not None:
@@ -112,7 +112,9 @@ def _check_rows(fits: Sequence[Numbered]) -> None:
 
 def _check_likelihoods(fits: Sequence[Numbered]) -> None:
     for _, fit in fits:
-        require_likelihood(fit, "A likelihood-ratio test", "For Wald tests, give anova one fit.")
+        require_likelihood(
+            fit._fitted, "A likelihood-ratio test", "For Wald tests, give anova one fit."
+        )
     for (i, first), (j, second) in pairwise(fits):
         if first.reml != second.reml:
             raise ModelError(
@@ -160,7 +162,7 @@ def _likelihood_tests(fits: Sequence[Numbered], mixture: bool) -> Comparison:
         {"n_parameters": fit.n_parameters, "llf": fit.llf, "aic": fit.aic, "bic": fit.bic, **test}
         for (_, fit), test in zip(fits, tests)
     ]
-    if any(covariance_kind(fit) == "robust" for _, fit in fits):
+    if any(covariance_kind(fit._fitted) == "robust" for _, fit in fits):
         notes.append("These tests take the models as true; robust standard errors play no part.")
     title = "Likelihood-ratio tests" + " (REML)" * fits[0][1].reml
     return _comparison(fits, rows, title, "Chi-squared", notes)

@@ -54,7 +54,7 @@ def compare(
 def _table(fit: Coefficients, exponentiate: bool) -> pd.DataFrame:
     sections = {"coefficients": fit.tidy(exponentiate=exponentiate)[_COLUMNS]}
     if isinstance(fit, FitResult):
-        variances = intervals.estimates(fit, intervals.variance_quantities(fit))
+        variances = intervals.estimates(fit._fitted, intervals.variance_quantities(fit._fitted))
         if fit._estimate.dispersion is not None and "dispersion" not in variances.index:
             variances.loc["dispersion"] = fit._estimate.dispersion, np.nan
         others = [
@@ -77,7 +77,7 @@ def _table(fit: Coefficients, exponentiate: bool) -> pd.DataFrame:
 def _facts(fit: FitResult) -> dict[str, float]:
     facts: dict[str, float] = {"nobs": fit.nobs}
     facts.update({f"groups: {term.group}": len(term.levels) for term in fit._labels.terms})
-    if fit._estimate.loglik is not None and not is_survey(fit):
+    if fit._estimate.loglik is not None and not is_survey(fit._fitted):
         # Restricted likelihoods get rows of their own, so that no one compares them with full ones.
         suffix = " (REML)" * fit.reml
         facts.update({name + suffix: getattr(fit, name) for name in ("llf", "aic", "bic")})

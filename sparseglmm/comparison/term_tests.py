@@ -69,7 +69,7 @@ def wald_tests(fit: "FitResult") -> TermTests:
             notes.append(f"{label}: {error}")
     table = _table(rows, ["statistic", "df", "df_denominator", "p_value"])
     is_f = bool(np.isfinite(fit._df).any())
-    if (kind := covariance_kind(fit)) != "model":
+    if (kind := covariance_kind(fit._fitted)) != "model":
         notes.append(f"The tests use the fit's {kind} covariance.")
     table = table if is_f else table.drop(columns="df_denominator")
     return TermTests(table, "Wald tests", "F" if is_f else "Chi-squared", notes)
@@ -78,8 +78,8 @@ def wald_tests(fit: "FitResult") -> TermTests:
 def likelihood_ratio_tests(fit: "FitResult") -> TermTests:
     """By refitting the model without each term."""
     what = "A likelihood-ratio test of each term"
-    require_model_based(fit, what)
-    require_likelihood(fit, what, 'Use test="wald".')
+    require_model_based(fit._fitted, what)
+    require_likelihood(fit._fitted, what, 'Use test="wald".')
     model, settings = fit._model, replace(settled(fit._settings, fit._estimate), reml=False)
     columns, used = np.flatnonzero(fit._labels.fixed.kept), counted_rows(model.observations)
 

@@ -75,7 +75,9 @@ def by_cluster(
     empty = _number([data._meta, 0], columns)
     count = len(sources) if remote is None else len(remote.modes)
     shuffled = clusters.shuffle(tasks.as_dask(numbered, empty), top, count).to_delayed()
-    levels = [] if remote is None else [effects.at_home(remote, name) for name in groups(fit)]
+    levels = (
+        [] if remote is None else [effects.at_home(remote, name) for name in groups(fit._fitted)]
+    )
     values = tasks.each(_predict, tasks.together(shuffled, *levels), fit, predict)
     returned = tasks.as_dask(values, _predict([empty], fit, predict)).set_index(
         _SOURCE, divisions=list(range(len(sources) + 1))
@@ -100,7 +102,7 @@ def _number(item: list[Any], columns: Sequence[str]) -> pd.DataFrame:
 def _predict(item: list[pd.DataFrame], fit: FitResult, predict: Predict) -> pd.DataFrame:
     frame, *levels = item
     if levels and len(levels[0]):
-        fit = _with_effects(fit, dict(zip(groups(fit), levels, strict=True)))
+        fit = _with_effects(fit, dict(zip(groups(fit._fitted), levels, strict=True)))
     values = pd.DataFrame(predict(fit, frame)).to_numpy()
     columns = {f"value {j}": column for j, column in enumerate(values.T)}
     return frame[[_SOURCE, _POSITION, _INDEX]].assign(**columns)
@@ -122,7 +124,7 @@ def _with_effects(fit: FitResult, levels: dict[str, pd.DataFrame]) -> FitResult:
     design: Any = fit._labels.design
     terms, specs = list(fit._model.terms), list(design.spec.random)
     modes: list[Any] = [None] * len(terms)
-    for name, positions in groups(fit).items():
+    for name, positions in groups(fit._fitted).items():
         group = specs[positions[0]].group
         group = replace(group, labels=clusters.label_index(levels[name], group.labels.names))
         values = effects.values_of(levels[name], "mode")

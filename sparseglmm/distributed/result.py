@@ -57,7 +57,7 @@ class DistributedFit(FitResult):
     @property
     def dispersion(self) -> Any:
         """The dispersion phi: 1 if the family has none, and a Dask Series if it has a formula."""
-        if not has_dispersion_formula(self):
+        if not has_dispersion_formula(self._fitted):
             return super().dispersion
         return prediction.in_place(self._portable, self._fitted_rows, _dispersion)
 
@@ -76,8 +76,10 @@ class DistributedFit(FitResult):
 
     def _by_group(self, kind: str) -> dict[str, Any]:
         return {
-            name: effects.labelled(self._design.remote, name, kind, effect_names(self, terms))
-            for name, terms in groups(self).items()
+            name: effects.labelled(
+                self._design.remote, name, kind, effect_names(self._fitted, terms)
+            )
+            for name, terms in groups(self._fitted).items()
         }
 
     @property
@@ -197,7 +199,7 @@ def _predict_interval(fit: FitResult, data: pd.DataFrame, **options: Any) -> Any
 
 
 def _dispersion(fit: FitResult, data: pd.DataFrame) -> Any:
-    rows, family = new_rows(fit, data, 0.0, groups=False), fit.family
+    rows, family = new_rows(fit._fitted, data, 0.0, groups=False), fit.family
     predictor = rows.auxiliary_predictors(fit._x)[family.auxiliary_names.index("dispersion")]
     return label_rows(rows, get_link(family.dispersion_link).inverse(predictor)).rename(
         "dispersion"

@@ -103,7 +103,7 @@ def overdispersion_test(
 def _check_result(result: Any) -> None:
     if not isinstance(result, FitResult):
         raise ModelError(f"The test takes a result of sg.fit, not {type(result).__name__}.")
-    refuse_survey(result, "A test of overdispersion")
+    refuse_survey(result._fitted, "A test of overdispersion")
     if result._settings.method.allows_for_clusters:
         raise ModelError("The tests take a result of sg.fit; sg.gee allows for clusters itself.")
     family, obs = result.family, result._model.observations
@@ -139,7 +139,9 @@ def _goodness_of_fit(fit: FitResult, statistic: float, name: str) -> TestResult:
     expected = fit.family.fitted(obs, *fit._predictors).T
     if obs.trials is not None:
         expected = obs.trials * (expected if expected.ndim > 1 else [expected, 1 - expected])
-    if n_infinite := len(separated_directions(fit)):  # cells that are fitted exactly cannot vary
+    if n_infinite := len(
+        separated_directions(fit._fitted)
+    ):  # cells that are fitted exactly cannot vary
         df += n_infinite - obs.weighted((expected < 1e-9) & counted_rows(obs)).sum()
     if df < 1:
         raise DataError("The model is saturated, so no degrees of freedom are left for the test.")
@@ -178,7 +180,7 @@ def _tarone_test(fit: FitResult) -> TestResult:
 def _likelihood_ratio_test(
     fit: FitResult, against: str | None = None, progress: bool | None = None
 ) -> TestResult:
-    require_likelihood(fit, "The likelihood-ratio test", 'Use method="simulation".')
+    require_likelihood(fit._fitted, "The likelihood-ratio test", 'Use method="simulation".')
     family = fit.family.nominal if isinstance(fit.family, ZeroInflated) else fit.family
     if isinstance(family, ExtendedFamily):
         if against not in (None, family.name):
@@ -233,7 +235,7 @@ def _simulation_test(
             "A quasi fit chooses its dispersion to match the residuals, which leaves nothing to "
             "test. Test the binomial or Poisson fit, or draw sg.plots.half_normal."
         )
-    observed, simulated = observed_and_simulated(fit, _pearson, draws, seed, progress)
+    observed, simulated = observed_and_simulated(fit._fitted, _pearson, draws, seed, progress)
     pvalue = (1 + np.sum(simulated >= observed * (1 - 1e-9))) / (1 + len(simulated))
     note = (
         f"The statistic is {observed / simulated.mean():.3g} times its mean in {len(simulated):,} "

@@ -81,7 +81,7 @@ def half_normal(
 
     with computing(threads):
         (scores, observed), simulated = observed_and_simulated(
-            result, ordered, draws, seed, progress
+            result._fitted, ordered, draws, seed, progress
         )
     levels = [alpha / 2, 0.5, 1 - alpha / 2]
     lower, middle, upper = np.quantile(simulated[:, 1], levels, axis=0, method="weibull")

@@ -132,9 +132,9 @@ def effects_qq(
     matplotlib.axes.Axes
     """
     group, effect, modes, errors = _effect(require_fit(result, "effects_qq"), group, effect)
-    require_normal_effects(result, "A quantile plot of random effects", "Use caterpillar.")
+    require_normal_effects(result._fitted, "A quantile plot of random effects", "Use caterpillar.")
     variance = result.cov_re[group].loc[effect, effect]
-    precision = result._model.terms[groups(result)[group][0]].precision
+    precision = result._model.terms[groups(result._fitted)[group][0]].precision
     if precision is not None and precision.variances is not None:
         variance = variance * precision.variances
     spreads = variance - errors**2  # the variance of a mode over repeated samples

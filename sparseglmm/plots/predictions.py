@@ -48,7 +48,7 @@ def predicted(
     -------
     matplotlib.axes.Axes
     """
-    data = Covariates(require_fit(result, "predicted"), "The plot of predictions")
+    data = Covariates(require_fit(result, "predicted")._fitted, "The plot of predictions")
     split = [*data.check("by", [] if by is None else [by]), *data.check("variable", [variable])]
     if by == variable:
         raise ModelError("by= must name another column than the one on the axis.")

@@ -10,7 +10,6 @@ from sparseglmm.engine.estimate import Estimate, Settings
 from sparseglmm.engine.model import Model
 from sparseglmm.errors import SparseGLMMWarning, warn
 from sparseglmm.population_average.equations import GeeEstimate
-from sparseglmm.results.coefficients import Coefficients
 from sparseglmm.results.fit import FitResult
 from sparseglmm.results.labels import Labels
 from sparseglmm.results.summary import Summary
@@ -92,11 +91,6 @@ class GeeResult(FitResult):
     def qicu(self) -> float:
         """QIC with the number of coefficients in place of `cic`."""
         return self.qic + 2 * (len(self._values) - self.cic)
-
-    @property
-    def submodels(self) -> dict[str, Coefficients]:
-        """Empty: the dispersion is a moment estimate, with no standard error."""
-        return {}
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """A report to print, with 1 - `alpha` confidence limits."""

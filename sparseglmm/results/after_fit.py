@@ -1,7 +1,7 @@
 """What an analyst asks of a fit: intervals, predictions, margins and shares of variance."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,14 +10,14 @@ from sparseglmm._checks import check_alpha, check_choice
 from sparseglmm._progress import progress_bar
 from sparseglmm._threads import computing
 from sparseglmm._types import Array
+from sparseglmm.engine.estimate import Estimate, Settings
+from sparseglmm.engine.model import Model
 from sparseglmm.errors import ModelError
 from sparseglmm.inference.linear import Linear
 from sparseglmm.results.coefficients import Coefficients
+from sparseglmm.results.fitted import Fitted
+from sparseglmm.results.labels import Labels
 from sparseglmm.results.outputs import intervals, margins, prediction, simulation, variance_shares
-
-if TYPE_CHECKING:
-    from sparseglmm.results.fit import FitResult
-    from sparseglmm.results.outputs.satterthwaite import SatterthwaiteResult
 
 _DRAWS = 1000
 
@@ -25,9 +25,21 @@ _DRAWS = 1000
 class AfterFit(Coefficients):
     """The methods of `FitResult` that compute something new from the estimates."""
 
+    _model: Model
+    _labels: Labels
+    _settings: Settings
+    _estimate: Estimate
+
     @property
-    def _fit(self) -> "FitResult":
-        return cast("FitResult", self)
+    def _fitted(self) -> Fitted:
+        return Fitted(
+            self._model,
+            self._labels,
+            self._settings,
+            self._estimate,
+            self._linear,
+            self._df_of_each,
+        )
 
     # Intervals and tests
 
@@ -77,7 +89,7 @@ class AfterFit(Coefficients):
         if method == "wald" and isinstance(parameters, str) and parameters == "coefficients":
             return super().conf_int(alpha)
         with computing(threads):
-            fit, chosen = self._fit, intervals.select(self._fit, parameters)
+            fit, chosen = self._fitted, intervals.select(self._fitted, parameters)
             if method == "wald":
                 return intervals.wald_limits(fit, chosen, alpha, super().conf_int(alpha))
             if method == "profile":
@@ -104,8 +116,8 @@ class AfterFit(Coefficients):
             the fall in log-likelihood.
         """
         with computing(threads):
-            chosen = intervals.select(self._fit, parameters)
-            return intervals.profile(self._fit, chosen, check_alpha(alpha) / 5, progress)
+            chosen = intervals.select(self._fitted, parameters)
+            return intervals.profile(self._fitted, chosen, check_alpha(alpha) / 5, progress)
 
     def bootstrap(
         self,
@@ -126,21 +138,8 @@ class AfterFit(Coefficients):
             A row for each refit that converged, and a column for each parameter.
         """
         with computing(threads):
-            chosen = intervals.select(self._fit, parameters)
-            return intervals.bootstrap(self._fit, chosen, draws, seed, progress)
-
-    def satterthwaite(self) -> "SatterthwaiteResult":
-        """This linear mixed model with Satterthwaite's degrees of freedom.
-
-        Returns
-        -------
-        FitResult
-            With a Series `df`. Its summary, limits, Wald tests, `anova` and margins use t and F.
-        """
-        from sparseglmm.results.outputs.satterthwaite import SatterthwaiteResult
-
-        with computing():
-            return SatterthwaiteResult(self._fit)
+            chosen = intervals.select(self._fitted, parameters)
+            return intervals.bootstrap(self._fitted, chosen, draws, seed, progress)
 
     # Predictions
 
@@ -174,7 +173,7 @@ class AfterFit(Coefficients):
             Indexed like the data; one column per category or logit where there are several.
         """
         with computing():
-            return prediction.predict(self._fit, data, scale, effects, offset, Z)
+            return prediction.predict(self._fitted, data, scale, effects, offset, Z)
 
     def predict_interval(
         self,
@@ -199,7 +198,7 @@ class AfterFit(Coefficients):
             column per category or logit where there are several.
         """
         with computing(), progress_bar(progress, "predictions"):
-            return prediction.predict_interval(self._fit, data, alpha, scale, effects, offset, Z)
+            return prediction.predict_interval(self._fitted, data, alpha, scale, effects, offset, Z)
 
     def simulate(self, draws: int = 1, *, effects: str = "new", seed: Any = None) -> pd.DataFrame:
         """Draw responses from the fitted model, for the fitted rows.
@@ -220,7 +219,7 @@ class AfterFit(Coefficients):
             with `freq_weights` appears that many times, each with a draw of its own.
         """
         with computing():
-            return simulation.simulate(self._fit, draws, effects, seed)
+            return simulation.simulate(self._fitted, draws, effects, seed)
 
     # Margins
 
@@ -253,7 +252,7 @@ class AfterFit(Coefficients):
             With `params`, `bse`, `pvalues`, `conf_int`, `tidy` and `wald_test`.
         """
         with computing(), progress_bar(progress, "margins"):
-            return margins.marginal_effects(self._fit, variables, scale, effects)
+            return margins.marginal_effects(self._fitted, variables, scale, effects)
 
     def marginal_means(
         self,
@@ -289,7 +288,7 @@ class AfterFit(Coefficients):
             With `params`, `bse`, `conf_int`, `tidy`, `wald_test` and `pairwise`.
         """
         with computing(), progress_bar(progress, "margins"):
-            return margins.marginal_means(self._fit, by, at, over, scale, effects)
+            return margins.marginal_means(self._fitted, by, at, over, scale, effects)
 
     # Shares of variance
 
@@ -306,7 +305,7 @@ class AfterFit(Coefficients):
             ``conf_high``, for each grouping factor, and for their "total" if there are several.
         """
         with computing():
-            return variance_shares.icc(self._fit, alpha)
+            return variance_shares.icc(self._fitted, alpha)
 
     def median_odds_ratio(self, alpha: float = 0.05) -> pd.DataFrame:
         """The median odds ratio between two random groups, the higher over the lower.
@@ -314,7 +313,7 @@ class AfterFit(Coefficients):
         Under a log link it is the median rate or hazard ratio. The table is like that of `icc`.
         """
         with computing():
-            return variance_shares.median_odds_ratio(self._fit, alpha)
+            return variance_shares.median_odds_ratio(self._fitted, alpha)
 
     def r_squared(self) -> pd.Series | pd.DataFrame:
         """The share of variance, on the scale of `icc`, that the model explains.
@@ -326,13 +325,13 @@ class AfterFit(Coefficients):
             logit for a multinomial model.
         """
         with computing():
-            return variance_shares.r_squared(self._fit)
+            return variance_shares.r_squared(self._fitted)
 
     def _linear(self) -> Linear:
-        matrix, estimate = self._fit._model.coefficient_map, self._fit._estimate
+        matrix, estimate = self._model.coefficient_map, self._estimate
 
         def df(rows: Array) -> float:
-            beta = self._fit._model.layout.beta
+            beta = self._model.layout.beta
             return self._joint_df(np.linalg.solve(matrix[:, beta].T, rows[:, beta].T).T)
 
         return Linear(matrix, estimate.x, estimate.covariance, estimate.unbounded, df)

@@ -12,6 +12,7 @@ from sparseglmm._types import Array
 from sparseglmm.errors import ModelError
 from sparseglmm.inference.linear import Linear
 from sparseglmm.inference.wald import critical_values, two_sided_pvalues
+from sparseglmm.results import restrictions
 from sparseglmm.results.hypothesis import TestResult
 from sparseglmm.results.summary import Printed, Summary
 
@@ -121,10 +122,10 @@ class Coefficients(Printed):
         TestResult
             Chi-squared, or F where the result's own tests use t.
         """
-        from sparseglmm.results import restrictions
-
         with computing():
-            return restrictions.wald_test(self, hypothesis, value)
+            return restrictions.wald_test(
+                list(map(str, self._names)), self._linear(), hypothesis, value
+            )
 
     def _linear(self) -> Linear:
         """The estimates as linear functions of parameters of like size."""

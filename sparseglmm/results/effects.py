@@ -2,41 +2,38 @@
 
 from collections.abc import Sequence
 from itertools import combinations
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
 from sparseglmm._types import Array
+from sparseglmm.results.fitted import Fitted
 from sparseglmm.results.parameters import per_predictor
-
-if TYPE_CHECKING:
-    from sparseglmm.results.fit import FitResult
 
 _COLUMNS = ["group", "effect", "other", "estimate", "std_error", "sd", "correlation"]
 
 
-def groups(fit: "FitResult") -> dict[str, list[int]]:
+def groups(fit: Fitted) -> dict[str, list[int]]:
     """The positions of the terms of each grouping factor."""
     positions: dict[str, list[int]] = {}
-    for position, term in enumerate(fit._labels.terms):
+    for position, term in enumerate(fit.labels.terms):
         positions.setdefault(term.group, []).append(position)
     return positions
 
 
-def effect_names(fit: "FitResult", terms: Sequence[int]) -> list[str]:
+def effect_names(fit: Fitted, terms: Sequence[int]) -> list[str]:
     """The names of the effects of some terms."""
-    return [n for t in terms for n in per_predictor(fit.family, fit._labels.terms[t].names)]
+    return [n for t in terms for n in per_predictor(fit.family, fit.labels.terms[t].names)]
 
 
-def term_covariance(fit: "FitResult", position: int) -> tuple[Array, Array]:
+def term_covariance(fit: Fitted, position: int) -> tuple[Array, Array]:
     """A term's G, and its derivatives in its own parameters."""
-    term, theta = fit._model.terms[position], fit._estimate.x[fit._model.layout.theta[position]]
+    term, theta = fit.model.terms[position], fit.estimate.x[fit.model.layout.theta[position]]
     return term.structure.covariance(theta, term.scaling)
 
 
-def covariance_frames(fit: "FitResult") -> dict[str, pd.DataFrame]:
+def covariance_frames(fit: Fitted) -> dict[str, pd.DataFrame]:
     """G for each grouping factor."""
     frames = {}
     for group, terms in groups(fit).items():
@@ -46,34 +43,34 @@ def covariance_frames(fit: "FitResult") -> dict[str, pd.DataFrame]:
     return frames
 
 
-def by_group(fit: "FitResult", arrays: Sequence[Array]) -> dict[str, pd.DataFrame]:
+def by_group(fit: Fitted, arrays: Sequence[Array]) -> dict[str, pd.DataFrame]:
     """One (levels, effects) array per term, as one frame per grouping factor."""
     return {
         group: pd.DataFrame(
             np.hstack([arrays[t] for t in terms]),
-            index=fit._labels.terms[terms[0]].levels.copy(),
+            index=fit.labels.terms[terms[0]].levels.copy(),
             columns=effect_names(fit, terms),
         )
         for group, terms in groups(fit).items()
     }
 
 
-def singular_groups(fit: "FitResult") -> list[str]:
+def singular_groups(fit: Fitted) -> list[str]:
     """The grouping factors whose estimated G is singular."""
-    layout = fit._model.layout
-    factors = layout.unpack(fit._estimate.x).factors
+    layout = fit.model.layout
+    factors = layout.unpack(fit.estimate.x).factors
     found = [
         labels.group
-        for labels, structure, factor in zip(fit._labels.terms, layout.structures, factors)
+        for labels, structure, factor in zip(fit.labels.terms, layout.structures, factors)
         if structure.n_parameters and np.linalg.matrix_rank(factor) < structure.dim
     ]
     return list(dict.fromkeys(found))
 
 
-def correlation_parameters(fit: "FitResult") -> dict[str, tuple[float, float]]:
+def correlation_parameters(fit: Fitted) -> dict[str, tuple[float, float]]:
     """The estimate and standard error of each structured correlation, such as AR(1)."""
-    layout, estimate, found = fit._model.layout, fit._estimate, {}
-    for position, (labels, term) in enumerate(zip(fit._labels.terms, fit._model.terms)):
+    layout, estimate, found = fit.model.layout, fit.estimate, {}
+    for position, (labels, term) in enumerate(zip(fit.labels.terms, fit.model.terms)):
         owners = (term.structure, layout.theta[position]), (term.precision, layout.rho[position])
         for owner, span in owners:
             named = {} if owner is None else owner.named_parameters(estimate.x[span])
@@ -86,13 +83,13 @@ def correlation_parameters(fit: "FitResult") -> dict[str, tuple[float, float]]:
     return found
 
 
-def variance_components(fit: "FitResult") -> pd.DataFrame:
+def variance_components(fit: Fitted) -> pd.DataFrame:
     """Each variance, and each covariance that the model has, with its standard error."""
     rows = []
-    for position, labels in enumerate(fit._labels.terms):
+    for position, labels in enumerate(fit.labels.terms):
         matrix, derivatives = term_covariance(fit, position)
-        theta, structure = fit._model.layout.theta[position], fit._model.terms[position].structure
-        covariance = fit._estimate.covariance[theta, theta]
+        theta, structure = fit.model.layout.theta[position], fit.model.terms[position].structure
+        covariance = fit.estimate.covariance[theta, theta]
         spreads = np.einsum("kab,kl,lab->ab", derivatives, covariance, derivatives)
         # A fixed variance, or one on the boundary, has no standard error.
         errors = np.sqrt(np.where(spreads > 0, spreads, np.nan))

@@ -11,14 +11,15 @@ from sparseglmm._threads import computing
 from sparseglmm._types import Array
 from sparseglmm.engine.estimate import Estimate, Settings
 from sparseglmm.engine.model import Model
-from sparseglmm.engine.refit import reported_parameters
 from sparseglmm.errors import ModelError, SparseGLMMWarning, warn
 from sparseglmm.families.base import Family
+from sparseglmm.inference.linear import Linear
+from sparseglmm.inference.satterthwaite import Satterthwaite
 from sparseglmm.results import effects, parameters, report
 from sparseglmm.results.after_fit import AfterFit
 from sparseglmm.results.coefficients import Coefficients
 from sparseglmm.results.labels import Labels
-from sparseglmm.results.outputs import residuals
+from sparseglmm.results.outputs import influence, residuals, satterthwaite
 from sparseglmm.results.summary import Summary
 
 
@@ -28,12 +29,15 @@ class FitResult(AfterFit):
     It cannot be changed. It can be pickled, with its data, for the same version of sparseglmm.
     """
 
+    #: Whether the fit came from a Dask frame, and so holds no rows.
+    _is_distributed = False
+
     def __init__(
         self, model: Model, labels: Labels, settings: Settings, estimate: Estimate
     ) -> None:
         self._model, self._labels = model, labels
         self._settings, self._estimate = settings, estimate
-        names = parameters.per_predictor(model.family, labels.fixed.kept_names)
+        names = parameters.coefficient_names(model, labels)
         super().__init__(names, *parameters.mapped(estimate, model.coefficient_map), estimate.df)
 
     # What was fitted
@@ -41,7 +45,7 @@ class FitResult(AfterFit):
     @property
     def formula(self) -> str | None:
         """The formula; None for a fit from arrays."""
-        return None if self._labels.design is None else self._labels.design.formula
+        return self._fitted.formula
 
     @property
     def family(self) -> Family:
@@ -88,7 +92,7 @@ class FitResult(AfterFit):
     @property
     def singular(self) -> bool:
         """Whether an estimated variance is zero, or a correlation is 1 or -1."""
-        return bool(effects.singular_groups(self))
+        return bool(effects.singular_groups(self._fitted))
 
     @property
     def llf(self) -> float:
@@ -97,7 +101,7 @@ class FitResult(AfterFit):
         NaN, with a warning, for a method that has no likelihood.
         """
         if self._estimate.loglik is None:
-            warn(report.no_likelihood(self), SparseGLMMWarning)
+            warn(report.no_likelihood(self._fitted), SparseGLMMWarning)
             return math.nan
         return float(self._estimate.loglik)
 
@@ -133,7 +137,7 @@ class FitResult(AfterFit):
     @property
     def dispersion(self) -> float | pd.Series:
         """The dispersion phi: 1 if the family has none, and one per row if it has a formula."""
-        return parameters.dispersion(self)
+        return parameters.dispersion(self._fitted)
 
     @property
     def thresholds(self) -> pd.Series:
@@ -151,12 +155,12 @@ class FitResult(AfterFit):
         Each has `params`, `bse`, `conf_int` and `tidy`, on its link scale. Where a dispersion or
         zero inflation has vanished in every row, its intercept is -inf and its slopes are NaN.
         """
-        return parameters.submodels(self)
+        return parameters.submodels(self._fitted)
 
     @property
     def cov_re(self) -> dict[str, pd.DataFrame]:
         """The covariance matrix of the effects of each grouping factor."""
-        return effects.covariance_frames(self)
+        return effects.covariance_frames(self._fitted)
 
     @property
     def variance_components(self) -> pd.DataFrame:
@@ -165,18 +169,18 @@ class FitResult(AfterFit):
         The columns are ``group``, ``effect``, ``other`` (the second effect of a covariance),
         ``estimate``, ``std_error``, and ``sd`` or ``correlation``.
         """
-        return effects.variance_components(self)
+        return effects.variance_components(self._fitted)
 
     @property
     def correlations(self) -> pd.DataFrame:
         """The correlation of each structure in `covariance`: ``estimate`` and ``std_error``."""
-        found = effects.correlation_parameters(self)
+        found = effects.correlation_parameters(self._fitted)
         return pd.DataFrame(list(found.values()), list(found), ["estimate", "std_error"])
 
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
         """The conditional modes of each grouping factor, indexed by its labels."""
-        return effects.by_group(self, self._estimate.effects)
+        return effects.by_group(self._fitted, self._estimate.effects)
 
     @property
     def random_effects_se(self) -> dict[str, pd.DataFrame]:
@@ -185,7 +189,7 @@ class FitResult(AfterFit):
             np.diagonal(blocks, axis1=1, axis2=2) for blocks in self._estimate.effect_covariances
         ]
         return effects.by_group(
-            self, [np.sqrt(np.maximum(variance, 0.0)) for variance in variances]
+            self._fitted, [np.sqrt(np.maximum(variance, 0.0)) for variance in variances]
         )
 
     # Row by row
@@ -208,23 +212,30 @@ class FitResult(AfterFit):
             For the randomised quantile residuals of a discrete response.
         """
         with computing():
-            return residuals.residuals(self, kind, seed)
+            return residuals.residuals(self._fitted, kind, seed)
 
     @property
     def leverage(self) -> pd.Series:
         """The diagonal of the hat matrix of a model without random terms."""
-        from sparseglmm.results.outputs import influence
-
         with computing():
-            return influence.leverage(self)
+            return influence.leverage(self._fitted)
 
     @property
     def cooks_distance(self) -> pd.Series:
         """Cook's distance of each row of a model without random terms."""
-        from sparseglmm.results.outputs import influence
-
         with computing():
-            return influence.cooks_distance(self)
+            return influence.cooks_distance(self._fitted)
+
+    def satterthwaite(self) -> "SatterthwaiteResult":
+        """This linear mixed model with Satterthwaite's degrees of freedom.
+
+        Returns
+        -------
+        FitResult
+            With a Series `df`. Its summary, limits, Wald tests, `anova` and margins use t and F.
+        """
+        with computing():
+            return SatterthwaiteResult(self)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """A report to print, with 1 - `alpha` confidence limits."""
@@ -236,17 +247,44 @@ class FitResult(AfterFit):
     @cached_property
     def _x(self) -> Array:
         """The parameter vector, with the reported dispersion in it."""
-        return reported_parameters(self._model, self._estimate)
+        return self._fitted.x
 
     @property
     def _predictors(self) -> tuple[Array, list[Array]]:
         """eta given the random effects, and the auxiliary predictors, of the fitted rows."""
-        alpha = self._x[self._model.layout.alpha]
-        return self._estimate.eta, self._model.auxiliary.predictors(alpha)
+        return self._fitted.predictors
 
     def _likelihood_facts(self) -> list[tuple[str, str]]:
         return report.likelihood_facts(self)
 
     @property
     def _separation_note(self) -> str | None:
-        return report.separation_note(self)
+        return report.separation_note(self._fitted)
+
+
+class SatterthwaiteResult(FitResult):
+    """The same fit, with t and F in place of z and chi-squared."""
+
+    def __init__(self, fit: FitResult) -> None:
+        estimate = satterthwaite.noted_estimate(fit._fitted)
+        super().__init__(fit._model, fit._labels, fit._settings, estimate)
+        self._satterthwaite = Satterthwaite(fit._model, fit._settings, estimate)
+        self._df = self._df_of_each(fit._model.coefficient_map)
+
+    @property
+    def df(self) -> pd.Series:
+        """The degrees of freedom of each coefficient."""
+        return self._series(np.asarray(self._df), "df")
+
+    def tidy(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
+        """The coefficient table, as in any fit, with a further column ``df``."""
+        return super().tidy(alpha, exponentiate=exponentiate).assign(df=self._df)
+
+    def _table(self, alpha: float) -> pd.DataFrame:
+        return super()._table(alpha).assign(df=self._df)
+
+    def _linear(self) -> Linear:
+        return super()._linear()._replace(df=self._satterthwaite.joint)
+
+    def _df_of_each(self, slopes: Array) -> Array:
+        return self._satterthwaite.each(slopes)

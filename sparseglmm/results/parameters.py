@@ -1,19 +1,18 @@
 """Coefficients and extra parameters on the user's scale."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from sparseglmm._types import Array
 from sparseglmm.engine.estimate import Estimate
+from sparseglmm.engine.model import Model
 from sparseglmm.families.base import Family
 from sparseglmm.families.links import get_link
 from sparseglmm.results.coefficients import Coefficients
-
-if TYPE_CHECKING:
-    from sparseglmm.results.fit import FitResult
+from sparseglmm.results.fitted import Fitted
+from sparseglmm.results.labels import Labels
 
 #: The share of a coefficient's direction that must be unbounded for it to count as infinite.
 _INVOLVED = 1e-5
@@ -26,6 +25,11 @@ def per_predictor(family: Family, names: Sequence[str]) -> list[str]:
     if not family.predictor_names:
         return list(names)
     return [f"{predictor}:{name}" for predictor in family.predictor_names for name in names]
+
+
+def coefficient_names(model: Model, labels: Labels) -> list[str]:
+    """The names of the coefficients, in the order of `Model.coefficient_map`."""
+    return per_predictor(model.family, labels.fixed.kept_names)
 
 
 def mapped(estimate: Estimate, matrix: Array, x: Array | None = None) -> tuple[Array, Array]:
@@ -43,11 +47,11 @@ def mapped(estimate: Estimate, matrix: Array, x: Array | None = None) -> tuple[A
     return values, 0.5 * (covariance + covariance.T)
 
 
-def auxiliary_entries(fit: "FitResult") -> list[tuple[str, str]]:
+def auxiliary_entries(fit: Fitted) -> list[tuple[str, str]]:
     """The submodel and the name of each row of `Model.auxiliary_map`."""
-    family, categories = fit.family, fit._labels.response.categories or ()
+    family, categories = fit.family, fit.labels.response.categories or ()
     entries = []
-    for j, (argument, columns) in enumerate(zip(family.auxiliary_names, fit._labels.auxiliary)):
+    for j, (argument, columns) in enumerate(zip(family.auxiliary_names, fit.labels.auxiliary)):
         for name in columns.kept_names:
             if not family.auxiliary_is_location:
                 entries.append((argument, name))
@@ -59,21 +63,23 @@ def auxiliary_entries(fit: "FitResult") -> list[tuple[str, str]]:
     return entries
 
 
-def submodels(fit: "FitResult") -> dict[str, Coefficients]:
+def submodels(fit: Fitted) -> dict[str, Coefficients]:
     """The extra parameters, grouped by the argument that models them."""
     entries = auxiliary_entries(fit)
     groups = {}
     for key in dict.fromkeys(key for key, _ in entries):
         rows = [row for row, entry in enumerate(entries) if entry[0] == key]
-        estimates = mapped(fit._estimate, fit._model.auxiliary_map[rows], fit._x)
+        estimates = mapped(fit.estimate, fit.model.auxiliary_map[rows], fit.x)
         title = key.replace("_", " ").capitalize()
         groups[key] = Coefficients(
-            [entries[r][1] for r in rows], *estimates, fit._estimate.df, title
+            [entries[r][1] for r in rows], *estimates, fit.estimate.df, title
         )
-    for name, design in zip(fit.family.auxiliary_names, fit._model.auxiliary.designs):
+    for name, design in zip(fit.family.auxiliary_names, fit.model.auxiliary.designs):
         if name in groups and name != "nominal" and np.isinf(groups[name]._values).all():
-            if design.predictor(fit._x[fit._model.layout.alpha]).max() < _VANISHED:
+            if design.predictor(fit.x[fit.model.layout.alpha]).max() < _VANISHED:
                 groups[name] = _without_slopes(groups[name])
+    if fit.settings.method.allows_for_clusters:  # its dispersion is a moment, with no error
+        groups.pop("dispersion", None)
     return groups
 
 
@@ -86,28 +92,28 @@ def _without_slopes(vanished: Coefficients) -> Coefficients:
     return Coefficients(names, values, vanished._covariance, vanished._df, vanished._title)
 
 
-def dispersion(fit: "FitResult") -> float | pd.Series:
+def dispersion(fit: Fitted) -> float | pd.Series:
     """phi, for all rows or for each."""
-    if fit._estimate.dispersion is not None:
-        return fit._estimate.dispersion
+    if fit.estimate.dispersion is not None:
+        return fit.estimate.dispersion
     if "dispersion" not in fit.family.auxiliary_names:
         return 1.0
     position = fit.family.auxiliary_names.index("dispersion")
-    phi = get_link(fit.family.dispersion_link).inverse(fit._predictors[1][position])
-    if fit._model.auxiliary.designs[position].matrix is None:
-        return 0.0 if fit.submodels["dispersion"]._values[0] == -np.inf else float(phi[0])
-    return pd.Series(phi, index=fit._labels.index, name="dispersion")
+    phi = get_link(fit.family.dispersion_link).inverse(fit.predictors[1][position])
+    if fit.model.auxiliary.designs[position].matrix is None:
+        return 0.0 if submodels(fit)["dispersion"]._values[0] == -np.inf else float(phi[0])
+    return pd.Series(phi, index=fit.labels.index, name="dispersion")
 
 
-def has_dispersion_formula(fit: "FitResult") -> bool:
+def has_dispersion_formula(fit: Fitted) -> bool:
     """Whether the dispersion differs from row to row."""
-    pairs = zip(fit.family.auxiliary_names, fit._model.auxiliary.designs)
+    pairs = zip(fit.family.auxiliary_names, fit.model.auxiliary.designs)
     varies = any(name == "dispersion" and design.matrix is not None for name, design in pairs)
-    return varies and fit._estimate.dispersion is None
+    return varies and fit.estimate.dispersion is None
 
 
-def dispersion_error(fit: "FitResult") -> float:
+def dispersion_error(fit: Fitted) -> float:
     """The standard error of a constant dispersion, by the delta method."""
-    submodel = fit.submodels["dispersion"]
+    submodel = submodels(fit)["dispersion"]
     slope = get_link(fit.family.dispersion_link).inverse_slope(submodel._values)
     return float(slope[0] * submodel._errors[0])

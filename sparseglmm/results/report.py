@@ -1,15 +1,15 @@
 """What the summary of a fit says."""
 
-from typing import TYPE_CHECKING
+from itertools import compress
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
+from sparseglmm._types import Array
 from sparseglmm.results import effects, parameters
+from sparseglmm.results.fitted import Fitted
 from sparseglmm.results.summary import Summary
-
-if TYPE_CHECKING:
-    from sparseglmm.results.fit import FitResult
 
 #: Below this many categorical responses per level, Laplace's variances are noticeably small.
 _SMALL_CLUSTER = 10
@@ -18,26 +18,60 @@ _CATEGORICAL = ("binomial", "ordered", "nominal", "binary")
 _LIMITS = {"dispersion": "no overdispersion", "zero_inflation": "no extra zeros"}
 
 
-def fit_summary(fit: "FitResult", alpha: float) -> Summary:
+class Reported(Protocol):
+    """What a summary asks of a result, since some kinds of fit answer in their own way."""
+
+    _values: Array
+
+    @property
+    def nobs(self) -> int: ...
+    @property
+    def n_dropped(self) -> int: ...
+    @property
+    def df_resid(self) -> int: ...
+    @property
+    def llf(self) -> float: ...
+    @property
+    def aic(self) -> float: ...
+    @property
+    def bic(self) -> float: ...
+    @property
+    def deviance(self) -> float: ...
+    @property
+    def dispersion(self) -> float | pd.Series: ...
+    @property
+    def variance_components(self) -> pd.DataFrame: ...
+    @property
+    def _fitted(self) -> Fitted: ...
+    def tidy(self, alpha: float = ..., *, exponentiate: bool = ...) -> pd.DataFrame: ...
+    def _table(self, alpha: float) -> pd.DataFrame: ...
+    def _likelihood_facts(self) -> list[tuple[str, str]]: ...
+
+
+def fit_summary(result: Reported, alpha: float) -> Summary:
     """The model, the data, the estimates and anything that the reader should beware of."""
+    fit = result._fitted
     kind = "Linear" if fit.family.is_quadratic else "Generalized linear"
-    title = f"{kind} mixed model" if fit._model.terms else f"{kind} model"
+    title = f"{kind} mixed model" if fit.model.terms else f"{kind} model"
     if fit.family.response_kind == "survival":
-        title = "Cox frailty model" if fit._model.terms else "Cox model"
-    return Summary(title, _facts(fit), _tables(fit, alpha), _notes(fit))
+        title = "Cox frailty model" if fit.model.terms else "Cox model"
+    return Summary(title, _facts(result), _tables(result, alpha), _notes(fit))
 
 
-def no_likelihood(fit: "FitResult") -> str:
+def no_likelihood(fit: Fitted) -> str:
     """Why there is no log-likelihood."""
     return f"A fit by method={fit.method!r} has no likelihood to compare, and so no AIC or BIC."
 
 
-def separation_note(fit: "FitResult") -> str | None:
+def separation_note(fit: Fitted) -> str | None:
     """Which coefficients are infinite, and why."""
-    if not len(fit._estimate.unbounded):
+    if not len(fit.estimate.unbounded):
         return None
-    tables = [fit, *(submodel for name, submodel in fit.submodels.items() if name not in _LIMITS)]
-    names = [name for table in tables for name in table._names[np.isinf(table._values)]]
+    values = parameters.mapped(fit.estimate, fit.model.coefficient_map)[0]
+    names = list(compress(parameters.coefficient_names(fit.model, fit.labels), np.isinf(values)))
+    for key, table in parameters.submodels(fit).items():
+        if key not in _LIMITS:
+            names += list(table._names[np.isinf(table._values)])
     if not names:
         return None
     shown = ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
@@ -48,8 +82,9 @@ def separation_note(fit: "FitResult") -> str | None:
     )
 
 
-def _facts(fit: "FitResult") -> list[tuple[str, str]]:
-    estimate, response = fit._estimate, fit._labels.response
+def _facts(result: Reported) -> list[tuple[str, str]]:
+    fit = result._fitted
+    estimate, response = fit.estimate, fit.labels.response
     facts = [("Formula", fit.formula)] if fit.formula else []
     facts.append(("Family", f"{fit.family.name}, {fit.family.link.name} link"))
     if response.event is not None:
@@ -59,35 +94,40 @@ def _facts(fit: "FitResult") -> list[tuple[str, str]]:
         facts.append(("Categories", fit.family.describe_categories(response.categories)))
     solver = f"; solver: {estimate.solver}" if estimate.solver else ""
     facts.append(("Method", estimate.description + solver))
-    n_rows = len(fit._labels.index)
-    count = f"{fit.nobs:,}" + (f" in {n_rows:,} rows" if n_rows != fit.nobs else "")
+    n_rows = len(fit.labels.index)
+    count = f"{result.nobs:,}" + (f" in {n_rows:,} rows" if n_rows != result.nobs else "")
     facts.append(
-        ("Observations", count + (f" ({fit.n_dropped:,} rows dropped)" * bool(fit.n_dropped)))
+        ("Observations", count + (f" ({result.n_dropped:,} rows dropped)" * bool(result.n_dropped)))
     )
-    if fit._model.terms:
+    if fit.model.terms:
         facts.append(("Groups", "; ".join(_describe_groups(fit))))
-    facts += fit._likelihood_facts()
+    facts += result._likelihood_facts()
     steps = f"{estimate.n_iterations} iteration{'s' * (estimate.n_iterations != 1)}"
-    facts.append(("Converged", f"yes, in {steps}" if fit.converged else f"NO: {estimate.failure}"))
+    facts.append(
+        ("Converged", f"yes, in {steps}" if estimate.failure is None else f"NO: {estimate.failure}")
+    )
     return facts
 
 
-def likelihood_facts(fit: "FitResult") -> list[tuple[str, str]]:
+def likelihood_facts(result: Reported) -> list[tuple[str, str]]:
     """The log-likelihood and the criteria that follow from it."""
-    if fit._estimate.loglik is None:
+    fit = result._fitted
+    if fit.estimate.loglik is None:
         return [("AIC", f"none: a {fit.method} fit has no likelihood to compare")]
-    name = "REML log-lik." if fit.reml else "Log-likelihood"
-    facts = [(name, f"{fit.llf:,.3f}   AIC: {fit.aic:,.2f}   BIC: {fit.bic:,.2f}")]
-    if not fit._model.terms and fit.family.is_glm:
-        facts.append(("Deviance", f"{fit.deviance:,.3f} on {fit.df_resid:,} degrees of freedom"))
+    name = "REML log-lik." if fit.settings.reml else "Log-likelihood"
+    facts = [(name, f"{result.llf:,.3f}   AIC: {result.aic:,.2f}   BIC: {result.bic:,.2f}")]
+    if not fit.model.terms and fit.family.is_glm:
+        facts.append(
+            ("Deviance", f"{result.deviance:,.3f} on {result.df_resid:,} degrees of freedom")
+        )
     return facts
 
 
-def _describe_groups(fit: "FitResult") -> list[str]:
-    design = fit._labels.design
+def _describe_groups(fit: Fitted) -> list[str]:
+    design = fit.labels.design
     if design is None:
-        return [f"{term.group} ({len(term.levels):,} effects)" for term in fit._labels.terms]
-    sizes = {term.group: len(term.levels) for term in fit._labels.terms}
+        return [f"{term.group} ({len(term.levels):,} effects)" for term in fit.labels.terms]
+    sizes = {term.group: len(term.levels) for term in fit.labels.terms}
     within, descriptions = design.nesting(), []
     for position, (name, size) in enumerate(sizes.items()):
         facts, outer = [f"{size:,} levels"], within[name]
@@ -100,17 +140,18 @@ def _describe_groups(fit: "FitResult") -> list[str]:
     return descriptions
 
 
-def _tables(fit: "FitResult", alpha: float) -> list[tuple[str, pd.DataFrame]]:
-    tables, submodels = [], fit.submodels
+def _tables(result: Reported, alpha: float) -> list[tuple[str, pd.DataFrame]]:
+    fit = result._fitted
+    tables, submodels = [], parameters.submodels(fit)
     rows = {}
-    for row in fit.variance_components.itertuples():
+    for row in result.variance_components.itertuples():
         name = f"cov({row.effect}, {row.other})" if row.other else f"var({row.effect})"
         rows[f"{row.group}: {name}"] = (row.estimate, row.std_error, row.sd, row.correlation)
     for name, (value, error) in effects.correlation_parameters(fit).items():
         rows[name] = (value, error, np.nan, np.nan)
     has_constant = "dispersion" in submodels and not parameters.has_dispersion_formula(fit)
-    if has_constant or fit._estimate.dispersion is not None:
-        phi, is_residual = fit.dispersion, fit.family.name == "gaussian"
+    if has_constant or fit.estimate.dispersion is not None:
+        phi, is_residual = result.dispersion, fit.family.name == "gaussian"
         error = parameters.dispersion_error(fit) if submodels.pop("dispersion", None) else np.nan
         name, sd = ("Residual", np.sqrt(phi)) if is_residual else ("Dispersion", np.nan)
         rows[name] = (phi, error if phi else np.nan, sd, np.nan)
@@ -118,10 +159,10 @@ def _tables(fit: "FitResult", alpha: float) -> list[tuple[str, pd.DataFrame]]:
         table = pd.DataFrame(rows.values(), list(rows), ["Estimate", "Std. error", "SD", "Corr."])
         empty = [column for column in ("SD", "Corr.") if table[column].isna().all()]
         tables.append(("Variance components", table.drop(columns=empty)))
-    if len(fit._values):
-        tables.append(("Coefficients", fit._table(alpha)))
+    if len(result._values):
+        tables.append(("Coefficients", result._table(alpha)))
         if ratio := fit.family.ratio_name:
-            ratios = fit.tidy(alpha, exponentiate=True)[["estimate", "conf_low", "conf_high"]]
+            ratios = result.tidy(alpha, exponentiate=True)[["estimate", "conf_low", "conf_high"]]
             headings = tables[-1][1].columns[[0, 4, 5]]
             tables.append((ratio, ratios.set_axis(headings, axis=1).rename_axis(None)))
     scales = {"dispersion": fit.family.dispersion_link, "zero_inflation": "logit"}
@@ -132,17 +173,19 @@ def _tables(fit: "FitResult", alpha: float) -> list[tuple[str, pd.DataFrame]]:
     return tables
 
 
-def _count_responses(fit: "FitResult") -> float:
-    if (known := fit._estimate.n_responses) is not None:
+def _count_responses(fit: Fitted) -> float:
+    if (known := fit.estimate.n_responses) is not None:
         return float(known)
-    obs = fit._model.observations
+    obs = fit.model.observations
     return obs.total_weight if obs.trials is None else float(obs.weighted(obs.trials).sum())
 
 
-def _notes(fit: "FitResult") -> list[str]:
-    notes = list(fit._labels.notes)
-    if fit.dropped_columns:
-        notes.append(f"Dropped as constant or collinear: {', '.join(fit.dropped_columns)}.")
+def _notes(fit: Fitted) -> list[str]:
+    notes = list(fit.labels.notes)
+    if fit.labels.fixed.dropped_names:
+        notes.append(
+            f"Dropped as constant or collinear: {', '.join(fit.labels.fixed.dropped_names)}."
+        )
     if separation := separation_note(fit):
         notes.append(separation)
     if singular := effects.singular_groups(fit):
@@ -150,7 +193,7 @@ def _notes(fit: "FitResult") -> list[str]:
             f"Boundary (singular) fit for {', '.join(singular)}: a variance is zero or a "
             "correlation is 1 or -1. The standard errors of the coefficients remain valid."
         )
-    for name, submodel in fit.submodels.items():
+    for name, submodel in parameters.submodels(fit).items():
         if name in _LIMITS and list(submodel._values) == [np.inf]:
             notes.append(f"Boundary fit: the {name.replace('_', ' ')} is at its upper limit.")
         elif name in _LIMITS and np.isinf(submodel._values).any():
@@ -160,12 +203,12 @@ def _notes(fit: "FitResult") -> list[str]:
                 f"Boundary fit: the data show {_LIMITS[name]}{where}. The standard errors of the "
                 "coefficients remain valid."
             )
-    pairs = list(zip(fit._labels.terms, fit._model.terms))
+    pairs = list(zip(fit.labels.terms, fit.model.terms))
     if held := dict.fromkeys(
         labels.group for labels, term in pairs if not term.structure.n_parameters
     ):
         notes.append(f"The variance of {', '.join(held)} was held fixed.")
-    if fit._settings.method.needs_large_clusters and fit.family.response_kind in _CATEGORICAL:
+    if fit.settings.method.needs_large_clusters and fit.family.response_kind in _CATEGORICAL:
         n_responses = _count_responses(fit)
         small = [
             term_labels.group
@@ -178,4 +221,4 @@ def _notes(fit: "FitResult") -> list[str]:
                 "categorical response the Laplace approximation then understates variances. "
                 'For nested terms, method="agq" is accurate.'
             )
-    return notes + list(fit._estimate.notes)
+    return notes + list(fit.estimate.notes)

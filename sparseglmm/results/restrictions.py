@@ -4,7 +4,7 @@ import ast
 import re
 from collections.abc import Sequence
 from difflib import get_close_matches
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,13 +15,11 @@ from sparseglmm.inference import linear
 from sparseglmm.inference.delta import is_unbounded
 from sparseglmm.results.hypothesis import TestResult
 
-if TYPE_CHECKING:
-    from sparseglmm.results.coefficients import Coefficients
 
-
-def wald_test(result: "Coefficients", hypothesis: Any, value: Any) -> TestResult:
+def wald_test(
+    names: Sequence[str], system: linear.Linear, hypothesis: Any, value: Any
+) -> TestResult:
     """See `Coefficients.wald_test`."""
-    names = [str(name) for name in result._names]
     texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
     if isinstance(texts, list | tuple) and texts and all(isinstance(t, str) for t in texts):
         if value is not None:
@@ -30,7 +28,7 @@ def wald_test(result: "Coefficients", hypothesis: Any, value: Any) -> TestResult
         notes = [f"Hypothesis: {', '.join(texts)}"]
     else:
         matrix, values, notes = *_from_matrix(hypothesis, value, names), []
-    kept, system = linear.independent_rows(matrix, values), result._linear()
+    kept = linear.independent_rows(matrix, values)
     rows = matrix[kept] @ system.matrix
     if is_unbounded(rows, system.unbounded).any():
         raise ModelError(

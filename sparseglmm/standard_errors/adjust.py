@@ -17,7 +17,6 @@ from sparseglmm.errors import ModelError
 from sparseglmm.fitting.terms import covariance_matrix
 from sparseglmm.linalg.dense import inverse_root
 from sparseglmm.results.fit import FitResult
-from sparseglmm.results.support import is_distributed
 from sparseglmm.standard_errors import moments as adjust_variance
 from sparseglmm.standard_errors.foreign import from_arrays, from_statsmodels
 from sparseglmm.standard_errors.groups import FittedRows, describe_groups, read_groups, rows_of_fit
@@ -86,7 +85,7 @@ def adjust_se(
         if isinstance(result, FitResult):
             _check_plain(result)
             pinned = result._estimate.unbounded.reshape(-1, result.n_parameters)
-            if is_distributed(result):
+            if result._is_distributed:
                 remote = import_module("sparseglmm.standard_errors.on_dask.adjust")
                 return remote.adjust_se(result, groups, variance, kind, slopes, pinned)
             rows, source = rows_of_fit(result), _model_rows(result)

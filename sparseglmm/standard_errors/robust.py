@@ -22,7 +22,7 @@ from sparseglmm.inference import sandwich
 from sparseglmm.results.corrected import RobustFit, model_based, rank_notes, with_covariance
 from sparseglmm.results.fit import FitResult
 from sparseglmm.results.labels import Labels
-from sparseglmm.results.support import is_distributed, is_survey
+from sparseglmm.results.support import is_survey
 from sparseglmm.standard_errors.groups import describe_groups, read_groups, rows_of_fit
 
 #: With fewer clusters than this, CR0 and CR1 are noticeably too small.
@@ -62,7 +62,7 @@ def robust_se(result: FitResult, groups: Any, *, kind: str = "CR1") -> RobustFit
         raise ModelError(f"robust_se takes a result of sg.fit, not {type(result).__name__}.")
     check_fit(result, "robust_se")
     with computing():
-        if is_distributed(result):
+        if result._is_distributed:
             return import_module("sparseglmm.standard_errors.on_dask.robust").robust_se(
                 result, groups, kind
             )
@@ -102,7 +102,7 @@ def robust_fit(
 
 def check_fit(fit: FitResult, function: str) -> None:
     """Refuse fits whose standard errors cannot be corrected afterwards."""
-    if is_survey(fit):
+    if is_survey(fit._fitted):
         raise ModelError(
             f"{function} does not apply to a survey fit, whose standard errors already follow "
             "the design. Name the clusters with psu= in sg.Survey."

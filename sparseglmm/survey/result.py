@@ -29,13 +29,13 @@ class SurveyFit(CorrectedFit):
     @property
     def aic(self) -> float:
         """Not available: a pseudo-likelihood has no information criterion."""
-        refuse_survey(self, "AIC")
+        refuse_survey(self._fitted, "AIC")
         return super().aic
 
     @property
     def bic(self) -> float:
         """Not available: a pseudo-likelihood has no information criterion."""
-        refuse_survey(self, "BIC")
+        refuse_survey(self._fitted, "BIC")
         return super().bic
 
     def _likelihood_facts(self) -> list[tuple[str, str]]:

@@ -107,7 +107,7 @@ def test_profile_points_pass_through_the_limits(herds):
 
 
 def test_warm_refits_agree_with_fresh_fits(any_fit):
-    simulator = Simulator(any_fit)
+    simulator = Simulator(any_fit._fitted)
     refitter = Refitter(simulator.model, any_fit._settings, any_fit._estimate)
     for rng in refit.generators(3, 2):
         obs = simulator.draw(rng)

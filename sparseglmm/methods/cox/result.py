@@ -30,7 +30,7 @@ class CoxResult(FitResult):
         obs, design = cast(Lifetimes, self._model.observations), self._labels.design
         assert design is not None
         with computing():
-            rows = fitted_rows(self)
+            rows = fitted_rows(self._fitted)
             eta = rows.fixed_predictor(self._x) + rows.random_predictor(self._estimate.effects)
             sums, sets = cast(Cox, self.family).derivatives(obs, eta, ()).sums, obs.risk_sets
             first_events, stops = sets.segments[::-1, 1:3].T

@@ -71,7 +71,7 @@ def _check_model(model: Model, settings: Settings) -> None:
         raise ModelError(
             'method="mcmc" is for the gaussian, binomial, poisson, gamma, exponential and '
             f"inverse_gaussian families. Fit the {model.family.name} family with "
-            "its default method."
+            'its default method, which for all but cox is method="laplace".'
         )
     if settings.solver == "krylov":
         raise ModelError('method="mcmc" needs a Cholesky factor; use solver="auto".')

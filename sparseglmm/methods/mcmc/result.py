@@ -45,7 +45,7 @@ class McmcResult(FitResult):
         self, model: Model, labels: Labels, settings: Settings, estimate: McmcEstimate
     ) -> None:
         super().__init__(model, labels, settings, estimate)
-        quantities = intervals.select(self, "all").items()
+        quantities = intervals.select(self._fitted, "all").items()
         self._draws = {name: _evaluate(quantity, estimate.draws) for name, quantity in quantities}
         measures = mcmc.mean_error, mcmc.bulk_size, mcmc.tail_size, mcmc.r_hat
         rows = [[measure(chains) for measure in measures] for chains in self._draws.values()]
@@ -68,7 +68,7 @@ class McmcResult(FitResult):
             raise ModelError("The draws of the effects were not kept; use keep_effects=True.")
         return {
             group: np.concatenate([kept[term] for term in terms], axis=3)
-            for group, terms in effects.groups(self).items()
+            for group, terms in effects.groups(self._fitted).items()
         }
 
     @property
@@ -93,7 +93,10 @@ class McmcResult(FitResult):
             if not term.structure.n_parameters:
                 continue
             roots = term.scaling @ [term.structure.factor(theta) for theta in x[:, layout.theta[k]]]
-            matrices, names = roots @ roots.transpose(0, 2, 1), effects.effect_names(self, [k])
+            matrices, names = (
+                roots @ roots.transpose(0, 2, 1),
+                effects.effect_names(self._fitted, [k]),
+            )
             in_term = (table["group"] == self._labels.terms[k].group) & table["effect"].isin(names)
             for row in table[in_term].itertuples():
                 entry = matrices[:, names.index(row.effect), names.index(row.other or row.effect)]
@@ -103,7 +106,7 @@ class McmcResult(FitResult):
     @property
     def correlations(self) -> pd.DataFrame:
         """The posterior mean and standard deviation of each correlation in `covariance`."""
-        return self._moments(list(effects.correlation_parameters(self)))
+        return self._moments(list(effects.correlation_parameters(self._fitted)))
 
     def _moments(self, names: list[str]) -> pd.DataFrame:
         rows = [(self._draws[name].mean(), self._draws[name].std(ddof=1)) for name in names]
@@ -136,7 +139,7 @@ class McmcResult(FitResult):
             if value is not None:
                 raise ModelError(f"{name}= does not apply to the credible limits of an mcmc fit.")
         tails = [check_alpha(alpha) / 2, 1 - alpha / 2]
-        names = list(intervals.select(self, parameters))
+        names = list(intervals.select(self._fitted, parameters))
         limits = [np.quantile(self._draws[name], tails) for name in names]
         return pd.DataFrame(limits, names, ["lower", "upper"], dtype=float)
 

@@ -93,7 +93,9 @@ class NpmlResult(FitResult):
         return pd.RangeIndex(1, len(self._mixing.masses) + 1, name="point")
 
     def _by_effect(self, values: Array) -> pd.DataFrame:
-        return pd.DataFrame(values, self._numbers, effects.effect_names(self, [0]), copy=True)
+        return pd.DataFrame(
+            values, self._numbers, effects.effect_names(self._fitted, [0]), copy=True
+        )
 
     @property
     def _infinite_note(self) -> str | None:

@@ -38,7 +38,7 @@ class QuasiResult(FitResult):
         if self.family.held is not None or self._estimate.is_collapsed:
             return math.nan
         if self._model.auxiliary.designs[0].matrix is None:
-            return parameters.dispersion_error(self)
+            return parameters.dispersion_error(self._fitted)
         matrix, alpha = self._model.auxiliary.designs[0].matrix, self._model.layout.alpha
         variances = np.sum(matrix @ self._estimate.covariance[alpha, alpha] * matrix, axis=1)
         slopes = get_link(self.family.dispersion_link).inverse_slope(self._predictors[1][0])

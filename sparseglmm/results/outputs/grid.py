@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,17 +14,15 @@ from sparseglmm.design.factors import code_labels
 from sparseglmm.design.frames import clean, frame_column
 from sparseglmm.errors import ModelError
 from sparseglmm.results.coefficients import listed
+from sparseglmm.results.fitted import Fitted
 from sparseglmm.results.outputs.rows import Rows, new_rows
 from sparseglmm.results.support import population_weights, require_formula
-
-if TYPE_CHECKING:
-    from sparseglmm.results.fit import FitResult
 
 
 class Covariates:
     """The columns that a fit's predictors read, for the fitted rows, with the rows' weights."""
 
-    def __init__(self, fit: "FitResult", what: str) -> None:
+    def __init__(self, fit: Fitted, what: str) -> None:
         design = require_formula(fit, what)
         spec, self._fit = design.spec, fit
         expressions = [predictor.expression for predictor in spec.predictors]
@@ -100,7 +98,7 @@ class Covariates:
         others = {name: self._typical(name) for name in self.frame if name not in values}
         size = math.prod(map(len, others.values()))
         require_memory(
-            8.0 * size * (self._fit._model.X.shape[1] + 50),
+            8.0 * size * (self._fit.model.X.shape[1] + 50),
             f"A grid of {size:,} combinations of factors",
             'Use over="data", or hold some factors with at=.',
         )

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from difflib import get_close_matches
 from itertools import combinations
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -44,18 +44,21 @@ from sparseglmm.inference.wald import critical_values
 from sparseglmm.results import parameters as fitted_parameters
 from sparseglmm.results.coefficients import listed
 from sparseglmm.results.effects import effect_names
+from sparseglmm.results.fitted import Fitted
 from sparseglmm.results.outputs.simulation import Simulator
 from sparseglmm.results.support import require_likelihood, require_model_based, separated_directions
-
-if TYPE_CHECKING:
-    from sparseglmm.results.fit import FitResult
 
 Quantities = dict[str, Quantity]
 
 
-def select(fit: "FitResult", parameters: str | Sequence[str]) -> Quantities:
+def select(fit: Fitted, parameters: str | Sequence[str]) -> Quantities:
     """The quantities that a `parameters` argument names."""
-    coefficients = dict(zip(fit._names, map(Coefficient, fit._model.coefficient_map)))
+    coefficients = dict(
+        zip(
+            fitted_parameters.coefficient_names(fit.model, fit.labels),
+            map(Coefficient, fit.model.coefficient_map),
+        )
+    )
     variances = variance_quantities(fit)
     extra = {name: quantity for name, quantity in _extra_parameters(fit) if name not in variances}
     everything = {**coefficients, **extra, **variances}
@@ -79,18 +82,22 @@ def select(fit: "FitResult", parameters: str | Sequence[str]) -> Quantities:
     return {name: everything[name] for name in names}
 
 
-def variance_quantities(fit: "FitResult") -> Quantities:
+def variance_quantities(fit: Fitted) -> Quantities:
     """The estimated variances and correlations, and a constant dispersion."""
     dispersion = [pair for pair in _extra_parameters(fit) if pair[0] == _dispersion_name(fit)]
     return dict([*_variances(fit), *dispersion])
 
 
-def _dispersion_name(fit: "FitResult") -> str:
-    return "dispersion (phi)" if "dispersion" in fit._names else "dispersion"
+def _dispersion_name(fit: Fitted) -> str:
+    return (
+        "dispersion (phi)"
+        if "dispersion" in fitted_parameters.coefficient_names(fit.model, fit.labels)
+        else "dispersion"
+    )
 
 
-def _extra_parameters(fit: "FitResult") -> Iterator[tuple[str, Quantity]]:
-    shown, model = fit.submodels, fit._model
+def _extra_parameters(fit: Fitted) -> Iterator[tuple[str, Quantity]]:
+    shown, model = fitted_parameters.submodels(fit), fit.model
     constant = [
         name
         for name, design in zip(fit.family.auxiliary_names, model.auxiliary.designs)
@@ -103,9 +110,9 @@ def _extra_parameters(fit: "FitResult") -> Iterator[tuple[str, Quantity]]:
             yield f"{key}: {name}", Coefficient(row)
 
 
-def _variances(fit: "FitResult") -> Iterator[tuple[str, Quantity]]:
-    model, layout = fit._model, fit._model.layout
-    for position, (labels, term) in enumerate(zip(fit._labels.terms, model.terms)):
+def _variances(fit: Fitted) -> Iterator[tuple[str, Quantity]]:
+    model, layout = fit.model, fit.model.layout
+    for position, (labels, term) in enumerate(zip(fit.labels.terms, model.terms)):
         names = effect_names(fit, [position]) if term.structure.n_parameters else []
         for a, name in enumerate(names):
             yield f"{labels.group}: var({name})", Deviation(model, position, a)
@@ -116,7 +123,7 @@ def _variances(fit: "FitResult") -> Iterator[tuple[str, Quantity]]:
         owners = (term.structure, layout.theta[position]), (term.precision, layout.rho[position])
         for owner, span in owners:
             if owner is not None:
-                for name in owner.named_parameters(fit._x[span]):
+                for name in owner.named_parameters(fit.x[span]):
                     yield (
                         f"{labels.group}: {name}",
                         NamedCorrelation(
@@ -125,7 +132,7 @@ def _variances(fit: "FitResult") -> Iterator[tuple[str, Quantity]]:
                     )
 
 
-def estimates(fit: "FitResult", quantities: Quantities) -> pd.DataFrame:
+def estimates(fit: Fitted, quantities: Quantities) -> pd.DataFrame:
     """Each quantity on the user's scale, with its standard error."""
     rows = []
     for quantity in quantities.values():
@@ -135,12 +142,12 @@ def estimates(fit: "FitResult", quantities: Quantities) -> pd.DataFrame:
     return pd.DataFrame(rows, list(quantities), ["estimate", "std_error"])
 
 
-def _value_and_error(fit: "FitResult", quantity: Quantity) -> tuple[float, float]:
+def _value_and_error(fit: Fitted, quantity: Quantity) -> tuple[float, float]:
     """g, and its standard error, which is NaN on a boundary."""
-    value, slope = quantity(fit._x)
-    if is_unbounded(slope, fit._estimate.unbounded):
+    value, slope = quantity(fit.x)
+    if is_unbounded(slope, fit.estimate.unbounded):
         return math.copysign(math.inf, value), math.nan
-    error = math.sqrt(delta_variances(slope, fit._estimate.covariance))
+    error = math.sqrt(delta_variances(slope, fit.estimate.covariance))
     is_inside = quantity.edges[0] < value < quantity.edges[1] and error > 0
     return value, error if is_inside else math.nan
 
@@ -151,7 +158,7 @@ def limits_frame(names: Sequence[str], limits: Any) -> pd.DataFrame:
 
 
 def wald_limits(
-    fit: "FitResult", quantities: Quantities, alpha: float, known: pd.DataFrame
+    fit: Fitted, quantities: Quantities, alpha: float, known: pd.DataFrame
 ) -> pd.DataFrame:
     """Symmetric limits on the log or Fisher scale, beside the `known` ones of coefficients."""
     limits, undefined = [], []
@@ -160,7 +167,7 @@ def wald_limits(
             limits.append(known.loc[name].to_numpy())
             continue
         value, error = _value_and_error(fit, quantity)
-        margin = float(critical_values(alpha, np.min(fit._estimate.df))) * error
+        margin = float(critical_values(alpha, np.min(fit.estimate.df))) * error
         limits.append(quantity.reported(quantity.wald_limits(value, margin)))
         if np.isnan(limits[-1]).any():
             undefined.append(name)
@@ -174,24 +181,24 @@ def wald_limits(
 
 
 def _profiles(
-    fit: "FitResult", quantities: Quantities, alpha: float, trace: bool, progress: bool | None
+    fit: Fitted, quantities: Quantities, alpha: float, trace: bool, progress: bool | None
 ) -> tuple[Array, dict[str, list[Side]]]:
     """The maximum-likelihood parameters, and both sides of each quantity's profile."""
     what, advice = "A profile", "Use Wald intervals."
     require_model_based(fit, what)
     require_likelihood(fit, what, advice)
-    if fit._model.terms and fit._settings.method.make_objective is None:
+    if fit.model.terms and fit.settings.method.make_objective is None:
         raise ModelError(f"The likelihood of method={fit.method!r} cannot be profiled. {advice}")
-    if not fit.converged:
+    if fit.estimate.failure is not None:
         raise ModelError("A profile starts from a maximum, and this fit did not converge.")
-    level, settings, estimate = -float(special.ndtri(alpha / 2)), fit._settings, fit._estimate
+    level, settings, estimate = -float(special.ndtri(alpha / 2)), fit.settings, fit.estimate
     with progress_bar(progress, "profile"):
         if settings.reml:  # the restricted likelihood has no coefficients in it
             settings = replace(settings, reml=False)
-            estimate = settings.run(fit._model)
-        profiler = Profiler(fit._model, settings, estimate)
+            estimate = settings.run(fit.model)
+        profiler = Profiler(fit.model, settings, estimate)
         jobs = [(quantity, sign) for quantity in quantities.values() for sign in (-1, 1)]
-        found = map_refits(lambda job: profiler.side(*job, level, trace=trace), jobs, fit._model)
+        found = map_refits(lambda job: profiler.side(*job, level, trace=trace), jobs, fit.model)
     sides = {name: found[2 * k : 2 * k + 2] for k, name in enumerate(quantities)}
     if (excess := max((side.excess for side in found), default=0.0)) > 1e-3:
         warn(
@@ -210,7 +217,7 @@ def _profiles(
 
 
 def profile_limits(
-    fit: "FitResult", quantities: Quantities, alpha: float, progress: bool | None
+    fit: Fitted, quantities: Quantities, alpha: float, progress: bool | None
 ) -> pd.DataFrame:
     """Where twice the fall in log-likelihood reaches the quantile of chi-squared."""
     sides = _profiles(fit, quantities, alpha, False, progress)[1]
@@ -219,7 +226,7 @@ def profile_limits(
 
 
 def profile(
-    fit: "FitResult", quantities: Quantities, alpha: float, progress: bool | None
+    fit: Fitted, quantities: Quantities, alpha: float, progress: bool | None
 ) -> pd.DataFrame:
     """See `FitResult.profile`."""
     if not quantities:
@@ -236,13 +243,13 @@ def profile(
 
 
 def bootstrap(
-    fit: "FitResult", quantities: Quantities, draws: int, seed: Any, progress: bool | None
+    fit: Fitted, quantities: Quantities, draws: int, seed: Any, progress: bool | None
 ) -> pd.DataFrame:
     """See `FitResult.bootstrap`."""
     check_count("draws", draws)
     require_model_based(fit, "The parametric bootstrap")
     simulator = Simulator(fit)
-    refitter = Refitter(simulator.model, fit._settings, fit._estimate)
+    refitter = Refitter(simulator.model, fit.settings, fit.estimate)
 
     def one(rng: np.random.Generator) -> list[float] | None:
         obs = simulator.draw(rng)
@@ -250,7 +257,7 @@ def bootstrap(
             refit = refitter.parameters(obs)
         except SparseGLMMError:
             return None
-        x = reported_parameters(fit._model, refit)
+        x = reported_parameters(fit.model, refit)
         return (
             None if refit.failure else [_value(target, x, refit) for target in quantities.values()]
         )
@@ -291,7 +298,7 @@ def _percentiles(values: Array, levels: list[float]) -> Array:
 
 
 def bootstrap_limits(
-    fit: "FitResult",
+    fit: Fitted,
     quantities: Quantities,
     alpha: float,
     draws: int,
@@ -304,7 +311,7 @@ def bootstrap_limits(
     limits = np.full((len(quantities), 2), np.nan)
     for row, (name, quantity) in zip(limits, quantities.items()):
         values = table[name].dropna()
-        if len(values) and not is_unbounded(quantity(fit._x)[1], separated_directions(fit)):
+        if len(values) and not is_unbounded(quantity(fit.x)[1], separated_directions(fit)):
             row[:] = _percentiles(values.to_numpy(), [alpha / 2, 1 - alpha / 2])
     if undefined := [name for name, row in zip(quantities, limits) if np.isnan(row).any()]:
         warn(

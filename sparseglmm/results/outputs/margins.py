@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from itertools import combinations, product
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,14 +15,12 @@ from sparseglmm.inference.delta import delta_covariance, is_unbounded, jacobian
 from sparseglmm.inference.linear import Linear
 from sparseglmm.inference.wald import critical_values
 from sparseglmm.results.coefficients import Coefficients, listed
+from sparseglmm.results.fitted import Fitted
 from sparseglmm.results.outputs.grid import Covariates, show_value
 from sparseglmm.results.outputs.prediction import Predictor, warn_of_range
 from sparseglmm.results.outputs.rows import Rows, has_nominal_effects
 from sparseglmm.results.summary import Summary
 from sparseglmm.results.support import separated_directions
-
-if TYPE_CHECKING:
-    from sparseglmm.results.fit import FitResult
 
 #: The step of a derivative in a covariate, in its standard deviations.
 _STEP = 1e-4
@@ -33,7 +31,7 @@ class Margins(Coefficients):
 
     def __init__(
         self,
-        fit: "FitResult",
+        fit: Fitted,
         names: Sequence[str],
         values: Array,
         slopes: Array,
@@ -41,15 +39,15 @@ class Margins(Coefficients):
         note: str,
     ) -> None:
         self._fit, self._slopes, self._note = fit, slopes, note
-        covariance = delta_covariance(slopes, fit._estimate.covariance)
-        unknown = is_unbounded(slopes, fit._estimate.unbounded)
+        covariance = delta_covariance(slopes, fit.estimate.covariance)
+        unknown = is_unbounded(slopes, fit.estimate.unbounded)
         covariance[unknown] = covariance[:, unknown] = np.nan
-        super().__init__(names, values, covariance, fit._df_of_each(slopes), title)
+        super().__init__(names, values, covariance, fit.df_of_each(slopes), title)
 
     def _linear(self) -> Linear:
         system = super()._linear()
         to_x = np.linalg.solve(system.matrix, self._slopes)
-        return system._replace(df=lambda rows: self._fit._linear().df(rows @ to_x))
+        return system._replace(df=lambda rows: self._fit.linear().df(rows @ to_x))
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """A report to print, with 1 - `alpha` confidence limits."""
@@ -135,7 +133,7 @@ class Contrasts(Margins):
 class _Averages:
     """Weighted sums of predictions, each with its derivatives in the parameters."""
 
-    def __init__(self, fit: "FitResult", scale: str, effects: str) -> None:
+    def __init__(self, fit: Fitted, scale: str, effects: str) -> None:
         self._fit, self._scale = fit, check_choice("scale", scale, ("response", "link"))
         self._effects = check_choice("effects", effects, ("average", "zero"))
         if scale == "response" and fit.family.response_kind in ("binary", "survival"):
@@ -153,11 +151,11 @@ class _Averages:
                 "have no standard error, or one that is too small.",
                 SeparationWarning,
             )
-        names = fit.family.predictor_names if scale == "link" else fit._labels.response.categories
+        names = fit.family.predictor_names if scale == "link" else fit.labels.response.categories
         has_several = fit.family.response_kind in ("ordered", "nominal") and names
         self.categories = [f"{name}:" for name in names or ()] if has_several else [""]
         held = "averaged over" if effects == "average" else "at zero"
-        self.note = f"On the {scale} scale" + f", {held} random effects" * bool(fit._model.terms)
+        self.note = f"On the {scale} scale" + f", {held} random effects" * bool(fit.model.terms)
 
     def __call__(self, weights: Array, rows: Rows, baseline: Rows | None = None) -> Array:
         """(categories, 1 + parameters): the sum for `rows` less that for `baseline`."""
@@ -170,10 +168,10 @@ class _Averages:
         def total(x: Array) -> Array:
             return np.atleast_1d(weights @ (predict(x) - (subtract(x) if subtract else 0.0)))
 
-        slopes = jacobian(total, fit._x, fit._estimate, fit._model.layout)
+        slopes = jacobian(total, fit.x, fit.estimate, fit.model.layout)
         if self._scale == "response":
-            warn_of_range(fit, predict(fit._x))
-        return np.column_stack([total(fit._x), slopes])
+            warn_of_range(fit, predict(fit.x))
+        return np.column_stack([total(fit.x), slopes])
 
     def stack(self, named: Mapping[str, Array]) -> tuple[list[str], Array, Array]:
         """Names, values and derivatives, category by category."""
@@ -184,7 +182,7 @@ class _Averages:
         return names, table[:, 0], table[:, 1:]
 
 
-def marginal_effects(fit: "FitResult", variables: Any, scale: str, effects: str) -> Margins:
+def marginal_effects(fit: Fitted, variables: Any, scale: str, effects: str) -> Margins:
     """See `FitResult.marginal_effects`."""
     data, average = Covariates(fit, "marginal_effects"), _Averages(fit, scale, effects)
     found = {}
@@ -236,7 +234,7 @@ def _is_stepwise(above: Rows, below: Rows) -> bool:
 
 
 def marginal_means(
-    fit: "FitResult", by: Any, at: Mapping[str, Any] | None, over: str, scale: str, effects: str
+    fit: Fitted, by: Any, at: Mapping[str, Any] | None, over: str, scale: str, effects: str
 ) -> MarginalMeans:
     """See `FitResult.marginal_means`."""
     check_choice("over", over, ("grid", "data"))

@@ -1,19 +1,15 @@
 """The matched sets of new data."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from sparseglmm.design import NewDesign, build_design, code_response
 from sparseglmm.design.formula import parse_formula
 from sparseglmm.errors import FormulaError
 from sparseglmm.families.base import Observations
-
-if TYPE_CHECKING:
-    from sparseglmm.results.fit import FitResult
+from sparseglmm.results.fitted import Fitted
 
 
-def new_sets(fit: "FitResult", new: NewDesign) -> Observations:
+def new_sets(fit: Fitted, new: NewDesign) -> Observations:
     """Each set's cases as the new data give them, or else one case per set.
 
     Without the strata column, all rows form one set.

@@ -1,6 +1,6 @@
 """Predictions for the fitted rows or for new ones, and their uncertainty."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,22 +13,20 @@ from sparseglmm.inference.averaging import NormalAverage, symmetric_roots
 from sparseglmm.inference.conditional import Conditional
 from sparseglmm.inference.delta import delta_variances, is_unbounded, jacobian
 from sparseglmm.inference.wald import critical_values
+from sparseglmm.results.fitted import Fitted
 from sparseglmm.results.outputs.rows import Rows, fitted_rows, new_rows
 from sparseglmm.results.support import is_survey, require_normal_effects, separated_directions
-
-if TYPE_CHECKING:
-    from sparseglmm.results.fit import FitResult
 
 
 class Predictor:
     """The predictions for some rows as a function of the parameters: (n,) or (n, columns)."""
 
-    def __init__(self, fit: "FitResult", rows: Rows, scale: str, effects: str) -> None:
+    def __init__(self, fit: Fitted, rows: Rows, scale: str, effects: str) -> None:
         self._family, self._rows, self.scale, self._average = fit.family, rows, scale, None
-        names = fit.family.predictor_names if scale == "link" else fit._labels.response.categories
+        names = fit.family.predictor_names if scale == "link" else fit.labels.response.categories
         self.columns = names
         # The coefficients of a marginal fit already describe the average over groups.
-        is_conditional = fit._model.terms and not fit._estimate.is_marginal
+        is_conditional = fit.model.terms and not fit.estimate.is_marginal
         if effects == "average" and scale == "response" and is_conditional:
             require_normal_effects(fit, "Averaging over the random effects", 'Use effects="zero".')
             if fit.family.response_kind == "binary":
@@ -36,7 +34,7 @@ class Predictor:
                     "The probabilities of a matched set depend on one another, so they are not "
                     'averaged over random effects. Use effects="zero" or scale="link".'
                 )
-            self._average = NormalAverage(fit.family, rows.effect_covariances(fit._x))
+            self._average = NormalAverage(fit.family, rows.effect_covariances(fit.x))
 
     def __call__(self, x: Array, random: Array | float = 0.0) -> Array:
         """With `random` added to the fixed part of the predictor."""
@@ -50,29 +48,29 @@ class Predictor:
         return self._average(eta, rows.effect_covariances(x), auxiliary)
 
 
-def _read_rows(fit: "FitResult", data: Any, scale: str, effects: str, offset: Any, Z: Any) -> Rows:
+def _read_rows(fit: Fitted, data: Any, scale: str, effects: str, offset: Any, Z: Any) -> Rows:
     check_choice("scale", scale, ("response", "link"))
     check_choice("effects", effects, ("conditional", "zero", "average"))
     if data is None and offset is None and Z is None:
         return fitted_rows(fit)
-    needs_z = effects == "average" and fit._labels.design is None
+    needs_z = effects == "average" and fit.labels.design is None
     return new_rows(fit, data, offset, Z, groups=effects == "conditional" or needs_z)
 
 
 def predict(
-    fit: "FitResult", data: Any, scale: str, effects: str, offset: Any, Z: Any
+    fit: Fitted, data: Any, scale: str, effects: str, offset: Any, Z: Any
 ) -> pd.Series | pd.DataFrame:
     """See `FitResult.predict`."""
     rows = _read_rows(fit, data, scale, effects, offset, Z)
     predictor = Predictor(fit, rows, scale, effects)
-    random = rows.random_predictor(fit._estimate.effects) if effects == "conditional" else 0.0
-    values = predictor(fit._x, random)
+    random = rows.random_predictor(fit.estimate.effects) if effects == "conditional" else 0.0
+    values = predictor(fit.x, random)
     if data is not None and scale == "response":
         warn_of_range(fit, values)
     return label_rows(rows, values, predictor.columns)
 
 
-def warn_of_range(fit: "FitResult", means: Array) -> None:
+def warn_of_range(fit: Fitted, means: Array) -> None:
     """Warn of means that the response cannot have, which some models give beyond their data."""
     kind = fit.family.response_kind
     if kind == "ordered":
@@ -87,14 +85,14 @@ def warn_of_range(fit: "FitResult", means: Array) -> None:
 
 
 def predict_interval(
-    fit: "FitResult", data: Any, alpha: float, scale: str, effects: str, offset: Any, Z: Any
+    fit: Fitted, data: Any, alpha: float, scale: str, effects: str, offset: Any, Z: Any
 ) -> pd.DataFrame:
     """See `FitResult.predict_interval`."""
     check_alpha(alpha)
     rows = _read_rows(fit, data, scale, effects, offset, Z)
     predictor, on_link = Predictor(fit, rows, scale, effects), Predictor(fit, rows, "link", effects)
     random = _RandomPart(fit, rows, effects)
-    values, eta = predictor(fit._x, random.value), on_link(fit._x, random.value)
+    values, eta = predictor(fit.x, random.value), on_link(fit.x, random.value)
     if data is not None and scale == "response":
         warn_of_range(fit, values)
     link = get_link("identity") if scale == "link" else fit.family.link
@@ -106,7 +104,7 @@ def predict_interval(
     centre, spread = (eta if is_plain else link(values)), np.sqrt(variances)
     steepness = np.abs(link.inverse_slope(centre))
     errors, spread = (spread * steepness, spread) if is_plain else (spread, spread / steepness)
-    margin = critical_values(alpha, fit._df_of_each(slopes)) * spread
+    margin = critical_values(alpha, fit.df_of_each(slopes)) * spread
     low, high = _limits(link, centre, margin)
     is_exact = (errors == 0) & (not is_plain)  # such as the only member of a set
     columns = {
@@ -115,7 +113,7 @@ def predict_interval(
         "conf_high": np.where(is_exact, values, high),
     }
     if len(separated_directions(fit)):
-        moves = is_unbounded(jacobian(on_link, *_at(fit)), fit._estimate.unbounded)
+        moves = is_unbounded(jacobian(on_link, *_at(fit)), fit.estimate.unbounded)
         moves = np.asarray(moves.any(axis=tuple(range(1, moves.ndim))))
         for column in columns.values():
             column[moves] = np.nan
@@ -132,17 +130,17 @@ def predict_interval(
     return pd.concat(labelled, axis=1)
 
 
-def _at(fit: "FitResult") -> tuple[Any, ...]:
-    return fit._x, fit._estimate, fit._model.layout
+def _at(fit: Fitted) -> tuple[Any, ...]:
+    return fit.x, fit.estimate, fit.model.layout
 
 
 class _RandomPart:
     """Z u at the conditional modes: its value, how it moves with x, and what stays unknown."""
 
-    def __init__(self, fit: "FitResult", rows: Rows, effects: str) -> None:
+    def __init__(self, fit: Fitted, rows: Rows, effects: str) -> None:
         self.value: Array | float = 0.0
         self.roots: Array | None = None
-        if effects != "conditional" or not fit._model.terms:
+        if effects != "conditional" or not fit.model.terms:
             return
         what, advice = "A standard error given the random effects", 'Use effects="zero".'
         require_normal_effects(fit, what, advice)
@@ -156,12 +154,12 @@ class _RandomPart:
                 f"{what} is not available for a Cox model, whose baseline hazard links all "
                 f"the frailties. {advice} The frailties' own are in random_effects_se."
             )
-        self._rows, self._given = rows, Conditional(fit._model, fit._settings, fit._estimate)
-        self.value = rows.random_predictor(fit._estimate.effects)
-        self._origin = rows.random_predictor(self._given.modes(fit._estimate.x))
-        self._to_fitted = fit._estimate.x - fit._x
-        covariances = self._given.covariances(fit._estimate.x, rows.Z)
-        covariances += rows.effect_covariances(fit._x, new_groups_only=True)
+        self._rows, self._given = rows, Conditional(fit.model, fit.settings, fit.estimate)
+        self.value = rows.random_predictor(fit.estimate.effects)
+        self._origin = rows.random_predictor(self._given.modes(fit.estimate.x))
+        self._to_fitted = fit.estimate.x - fit.x
+        covariances = self._given.covariances(fit.estimate.x, rows.Z)
+        covariances += rows.effect_covariances(fit.x, new_groups_only=True)
         self.roots = symmetric_roots(covariances)
 
     def at(self, x: Array) -> Array | float:
@@ -172,9 +170,7 @@ class _RandomPart:
         return self.value + moved - self._origin
 
 
-def _uncertainty(
-    fit: "FitResult", predictor: Predictor, random: _RandomPart
-) -> tuple[Array, Array]:
+def _uncertainty(fit: Fitted, predictor: Predictor, random: _RandomPart) -> tuple[Array, Array]:
     """The derivatives of the predictions in x, and their variance from x and from u."""
     is_matched = fit.family.response_kind == "binary"
     if random.roots is not None and is_matched and predictor.scale == "response":
@@ -183,10 +179,10 @@ def _uncertainty(
             'scale="link". For probabilities, use effects="zero".'
         )
     slopes = jacobian(lambda x: predictor(x, random.at(x)), *_at(fit))
-    variances = delta_variances(slopes, fit._estimate.covariance)
+    variances = delta_variances(slopes, fit.estimate.covariance)
     for direction in () if random.roots is None else random.roots.transpose(2, 1, 0):
         shift = 1e-3 * direction.ravel()
-        up, down = (predictor(fit._x, random.value + change) for change in (shift, -shift))
+        up, down = (predictor(fit.x, random.value + change) for change in (shift, -shift))
         variances += ((up - down) / 2e-3) ** 2
     return slopes, variances
 

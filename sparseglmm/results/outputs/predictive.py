@@ -13,7 +13,7 @@ from sparseglmm.engine.model import Model
 from sparseglmm.engine.refit import Refitter, generators, replicate
 from sparseglmm.errors import ConvergenceWarning, ModelError, SparseGLMMError, warn
 from sparseglmm.families.base import Predictors
-from sparseglmm.results.fit import FitResult
+from sparseglmm.results.fitted import Fitted
 from sparseglmm.results.outputs.simulation import Simulator
 
 #: A function of a model, its eta and auxiliary predictors, and a random generator.
@@ -21,7 +21,7 @@ Statistic = Callable[[Model, Array, Predictors, np.random.Generator], Array]
 
 
 def observed_and_simulated(
-    fit: FitResult, statistic: Statistic, draws: int, seed: Any, progress: bool | None
+    fit: Fitted, statistic: Statistic, draws: int, seed: Any, progress: bool | None
 ) -> tuple[Array, Array]:
     """The statistic of the fit, and one row of it for each refit that converged.
 
@@ -29,13 +29,13 @@ def observed_and_simulated(
     """
     check_count("draws", draws)
     simulator = Simulator(fit)
-    model, eta = simulator.model, fit._estimate.eta
+    model, eta = simulator.model, fit.estimate.eta
     if simulator.rows is not None:
         eta = eta.reshape(fit.family.n_predictors, -1)[:, simulator.rows].ravel()
-    auxiliary = model.auxiliary.predictors(fit._x[model.layout.alpha])
+    auxiliary = model.auxiliary.predictors(fit.x[model.layout.alpha])
     for_data, for_draws = generators(seed, 2)
     observed = statistic(model, eta, auxiliary, for_data)
-    refitter = Refitter(model, fit._settings, fit._estimate)
+    refitter = Refitter(model, fit.settings, fit.estimate)
 
     def one(rng: np.random.Generator) -> Array | None:
         drawn = replace(model, observations=simulator.draw(rng))
@@ -43,8 +43,8 @@ def observed_and_simulated(
             estimate = refitter.estimate(drawn.observations)
         except SparseGLMMError:
             return None
-        refit = FitResult(drawn, fit._labels, fit._settings, estimate)
-        return statistic(drawn, *refit._predictors, rng) if refit.converged else None
+        refit = replace(fit, model=drawn, estimate=estimate)
+        return statistic(drawn, *refit.predictors, rng) if estimate.failure is None else None
 
     with progress_bar(progress, "refits", draws):
         kept = [

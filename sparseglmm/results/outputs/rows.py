@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,8 @@ from sparseglmm.design.arrays import fixed_matrix, random_matrices, row_vector
 from sparseglmm.engine.model import Model, RandomTerm, grouped_design
 from sparseglmm.errors import DataError, ModelError
 from sparseglmm.families.base import Observations
-
-if TYPE_CHECKING:
-    from sparseglmm.results.fit import FitResult
+from sparseglmm.results.fitted import Fitted
+from sparseglmm.results.outputs.matched import new_sets
 
 
 @dataclass(frozen=True)
@@ -87,18 +86,18 @@ def population_covariance(term: RandomTerm, theta: Array) -> Array:
     return G * term.precision.variances[term.Z.indices].mean()
 
 
-def has_nominal_effects(fit: "FitResult") -> bool:
+def has_nominal_effects(fit: Fitted) -> bool:
     """Whether some effects of an ordinal model lie in its thresholds, and not in X beta."""
-    designs = fit._model.auxiliary.designs
+    designs = fit.model.auxiliary.designs
     return fit.family.auxiliary_is_location and any(design.matrix is not None for design in designs)
 
 
-def fitted_rows(fit: "FitResult") -> Rows:
+def fitted_rows(fit: Fitted) -> Rows:
     """The rows that the model was fitted to."""
-    model, design = fit._model, fit._labels.design
+    model, design = fit.model, fit.labels.design
     return Rows(
         model=model,
-        index=fit._labels.index,
+        index=fit.labels.index,
         complete=None,
         X=model.X if design is None else design.fixed.values,
         offset=model.offset,
@@ -110,7 +109,7 @@ def fitted_rows(fit: "FitResult") -> Rows:
 
 
 def new_rows(
-    fit: "FitResult",
+    fit: Fitted,
     data: Any,
     offset: Any = None,
     Z: Any = None,
@@ -122,7 +121,7 @@ def new_rows(
 
     Without `sets`, matched sets are not worked out.
     """
-    design = fit._labels.design
+    design = fit.labels.design
     if data is None:
         raise ModelError("offset= and Z= describe new rows, so they need data as well.")
     if design is None:
@@ -136,15 +135,13 @@ def new_rows(
             fitted.n_levels,
             term.values * (term.factor.codes >= 0)[:, None],
         )
-        for term, fitted in zip(new.random, fit._model.terms)
+        for term, fitted in zip(new.random, fit.model.terms)
     ]
     obs = Observations(np.zeros(len(new.rows)))
     if sets and fit.family.response_kind == "binary":
-        from sparseglmm.results.outputs.matched import new_sets
-
         obs = new_sets(fit, new)
     return Rows(
-        model=fit._model,
+        model=fit.model,
         index=new.index,
         complete=None if len(new.rows) == len(new.index) else new.rows,
         X=new.fixed.values,
@@ -156,23 +153,23 @@ def new_rows(
     )
 
 
-def _side(fit: "FitResult", matrices: Mapping[str, ModelMatrix]) -> list[Array | None]:
-    described = zip(fit.family.auxiliary_names, fit._labels.auxiliary, fit._model.auxiliary.designs)
+def _side(fit: Fitted, matrices: Mapping[str, ModelMatrix]) -> list[Array | None]:
+    described = zip(fit.family.auxiliary_names, fit.labels.auxiliary, fit.model.auxiliary.designs)
     return [
         None if design.matrix is None else matrices[name].values[:, columns.kept]
         for name, columns, design in described
     ]
 
 
-def _new_arrays(fit: "FitResult", X: Any, offset: Any, Z: Any, groups: bool) -> Rows:
-    model, names, fixed = fit._model, fit._labels.fixed.names, fixed_matrix(X)
+def _new_arrays(fit: Fitted, X: Any, offset: Any, Z: Any, groups: bool) -> Rows:
+    model, names, fixed = fit.model, fit.labels.fixed.names, fixed_matrix(X)
     n_rows = len(fixed.values)
     if len(fixed.names) != len(names) or (hasattr(X, "columns") and fixed.names != names):
         raise DataError(f"The new X must have the fitted columns, in order: {', '.join(names)}.")
     if model.offset is not None and offset is None:
         raise DataError("The model was fitted with an offset, so new rows need offset= too.")
     matrices = random_matrices(Z, n_rows)
-    wanted = {term.group: len(term.levels) for term in fit._labels.terms} if groups else {}
+    wanted = {term.group: len(term.levels) for term in fit.labels.terms} if groups else {}
     if not isinstance(Z, Mapping):
         matrices = dict(zip([*wanted, *matrices], matrices.values()))
     if {name: matrix.shape[1] for name, matrix in matrices.items()} != wanted:

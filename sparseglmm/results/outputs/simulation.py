@@ -1,7 +1,7 @@
 """Responses drawn from a fitted model."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,8 @@ from sparseglmm.engine.refit import generators
 from sparseglmm.engine.simulation import RandomPredictor, fixed_predictor, repeat_rows
 from sparseglmm.errors import ModelError
 from sparseglmm.families.base import Observations
+from sparseglmm.results.fitted import Fitted
 from sparseglmm.results.support import refuse_survey, require_normal_effects
-
-if TYPE_CHECKING:
-    from sparseglmm.results.fit import FitResult
 
 
 class Simulator:
@@ -24,22 +22,22 @@ class Simulator:
     `rows` gives the fitted row behind each row of `model`; it is None if they are the same.
     """
 
-    def __init__(self, fit: "FitResult", effects: str = "new") -> None:
+    def __init__(self, fit: Fitted, effects: str = "new") -> None:
         is_new = check_choice("effects", effects, ("new", "fitted")) == "new"
         _require_distribution(fit)
-        self.model, self.rows = fit._model, None
+        self.model, self.rows = fit.model, None
         self._random = None
-        self._eta = fit._estimate.eta
-        counts = fit._model.observations.weights
+        self._eta = fit.estimate.eta
+        counts = fit.model.observations.weights
         if counts is not None and (counts != 1).any():
-            self.model, self.rows = repeat_rows(fit._model, counts)
+            self.model, self.rows = repeat_rows(fit.model, counts)
         if is_new and self.model.terms:
             require_normal_effects(fit, "Drawing new random effects", 'Use effects="fitted".')
-            self._eta = fixed_predictor(fit._model, fit._x)
-            self._random = RandomPredictor(self.model, fit._x)
+            self._eta = fixed_predictor(fit.model, fit.x)
+            self._random = RandomPredictor(self.model, fit.x)
         if self.rows is not None:
             self._eta = self._eta.reshape(fit.family.n_predictors, -1)[:, self.rows].ravel()
-        self._auxiliary = self.model.auxiliary.predictors(fit._x[self.model.layout.alpha])
+        self._auxiliary = self.model.auxiliary.predictors(fit.x[self.model.layout.alpha])
 
     def draw(self, rng: np.random.Generator) -> Observations:
         """The observations with one new response."""
@@ -56,15 +54,15 @@ class Simulator:
             ) from error
 
 
-def _require_distribution(fit: "FitResult") -> None:
+def _require_distribution(fit: Fitted) -> None:
     """Draws from the family alone would lack variation that these fits allow for."""
     refuse_survey(fit, "Simulating from the model")
-    if fit._settings.method.allows_for_clusters:
+    if fit.settings.method.allows_for_clusters:
         raise ModelError(
             "A GEE fit gives no joint distribution of a cluster's responses to simulate from. "
             "Fit a mixed model instead."
         )
-    scale = fit._estimate.dispersion if fit.family.is_distribution else None
+    scale = fit.estimate.dispersion if fit.family.is_distribution else None
     if scale not in (None, 1.0) and "dispersion" not in fit.family.auxiliary_names:
         raise ModelError(
             f"No {fit.family.name} distribution has this fit's scale of {scale:.3g}, so it cannot "
@@ -72,15 +70,15 @@ def _require_distribution(fit: "FitResult") -> None:
         )
 
 
-def simulate(fit: "FitResult", draws: int, effects: str, seed: Any) -> pd.DataFrame:
+def simulate(fit: Fitted, draws: int, effects: str, seed: Any) -> pd.DataFrame:
     """See `FitResult.simulate`."""
     check_count("draws", draws)
     simulator = Simulator(fit, effects)
     size = simulator.model.observations.y.size
     require_memory(16.0 * draws * size, f"{draws:,} simulated responses", "Draw them in batches.")
     y = np.stack([simulator.draw(rng).y for rng in generators(seed, draws)], axis=1)
-    index = fit._labels.index if simulator.rows is None else fit._labels.index[simulator.rows]
-    response, columns = fit._labels.response, pd.RangeIndex(draws, name="draw")
+    index = fit.labels.index if simulator.rows is None else fit.labels.index[simulator.rows]
+    response, columns = fit.labels.response, pd.RangeIndex(draws, name="draw")
     if y.ndim == 3 and not _is_one_label_per_row(fit):
         columns = pd.MultiIndex.from_product([columns, response.categories or ()])
         return pd.DataFrame(y.reshape(len(index), -1).astype(np.int64), index, columns)
@@ -95,8 +93,8 @@ def simulate(fit: "FitResult", draws: int, effects: str, seed: Any) -> pd.DataFr
     return pd.DataFrame(labelled).set_axis(index).set_axis(columns, axis=1)
 
 
-def _is_one_label_per_row(fit: "FitResult") -> bool:
-    design = fit._labels.design
+def _is_one_label_per_row(fit: Fitted) -> bool:
+    design = fit.labels.design
     if design is not None:
         return design.response.form == "single"
-    return bool((fit._model.observations.y.sum(axis=1) == 1).all())
+    return bool((fit.model.observations.y.sum(axis=1) == 1).all())

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -17,6 +16,7 @@ from sparseglmm.families.rows import RowFamily
 from sparseglmm.inference.delta import delta_variances, jacobian
 from sparseglmm.inference.wald import critical_values
 from sparseglmm.results.effects import groups
+from sparseglmm.results.fitted import Fitted
 from sparseglmm.results.outputs.rows import fitted_rows, has_nominal_effects, population_covariance
 from sparseglmm.results.parameters import per_predictor
 from sparseglmm.results.support import (
@@ -25,9 +25,6 @@ from sparseglmm.results.support import (
     require_normal_effects,
     separated_directions,
 )
-
-if TYPE_CHECKING:
-    from sparseglmm.results.fit import FitResult
 
 #: The variance of the latent error behind each link of a categorical response.
 _LATENT = {
@@ -42,7 +39,7 @@ _CATEGORICAL = ("binomial", "ordinal", "multinomial", "conditional_logit")
 class _Shares:
     """The variance of the linear predictor over the fitted rows, by source."""
 
-    def __init__(self, fit: "FitResult", what: str) -> None:
+    def __init__(self, fit: Fitted, what: str) -> None:
         require_normal_effects(fit, what, "See the fit's own summary.")
         self._fit, self._what, self._rows = fit, what, fitted_rows(fit)
         weights = population_weights(fit)
@@ -55,7 +52,7 @@ class _Shares:
 
     def random(self, x: Array) -> Array:
         """(groups, M): the mean of z' G z."""
-        model, size = self._fit._model, self._fit.family.n_predictors
+        model, size = self._fit.model, self._fit.family.n_predictors
         by_term = []
         for term, theta, moments in zip(model.terms, model.layout.theta, self._moments):
             G = population_covariance(term, x[theta])
@@ -74,7 +71,7 @@ class _Shares:
         fit, rows = self._fit, self._rows
         family, link = fit.family, fit.family.link.name
         has_extra = "zero_inflation" in family.auxiliary_names
-        scale = fit._estimate.dispersion if "dispersion" not in family.auxiliary_names else None
+        scale = fit.estimate.dispersion if "dispersion" not in family.auxiliary_names else None
         if family.name in _CATEGORICAL and link in _LATENT and not has_extra and scale is None:
             return _LATENT[link]
         if family.response_kind == "survival":
@@ -106,16 +103,16 @@ class _Shares:
 
 
 def _with_limits(
-    fit: "FitResult",
+    fit: Fitted,
     names: Sequence[str],
     function: Callable[[Array], Array],
     link: Link,
     alpha: float,
 ) -> pd.DataFrame:
     """A function of the parameters, with limits that are symmetric on the scale of the link."""
-    values = function(fit._x)
-    slopes = jacobian(function, fit._x, fit._estimate, fit._model.layout)
-    errors = np.sqrt(delta_variances(slopes, fit._estimate.covariance))
+    values = function(fit.x)
+    slopes = jacobian(function, fit.x, fit.estimate, fit.model.layout)
+    errors = np.sqrt(delta_variances(slopes, fit.estimate.covariance))
     errors[(values == 0) | (errors == 0)] = np.nan
     if undefined := [name for name, error in zip(names, errors) if np.isnan(error)]:
         warn(
@@ -123,14 +120,14 @@ def _with_limits(
             "error, so there are no limits.",
             BoundaryWarning,
         )
-    df = np.min(fit._estimate.df)
+    df = np.min(fit.estimate.df)
     margin = critical_values(check_alpha(alpha), df) * errors / link.inverse_slope(link(values))
     low, high = (link.inverse(link(values) + shift) for shift in (-margin, margin))
     columns = {"estimate": values, "std_error": errors, "conf_low": low, "conf_high": high}
     return pd.DataFrame(columns, index=pd.Index(names, name="group"))
 
 
-def icc(fit: "FitResult", alpha: float) -> pd.DataFrame:
+def icc(fit: Fitted, alpha: float) -> pd.DataFrame:
     """See `FitResult.icc`."""
     shares = _Shares(fit, "The intra-class correlation")
 
@@ -141,7 +138,7 @@ def icc(fit: "FitResult", alpha: float) -> pd.DataFrame:
     return _with_limits(fit, shares.names(), correlations, get_link("logit"), alpha)
 
 
-def median_odds_ratio(fit: "FitResult", alpha: float) -> pd.DataFrame:
+def median_odds_ratio(fit: Fitted, alpha: float) -> pd.DataFrame:
     """See `FitResult.median_odds_ratio`."""
     shares = _Shares(fit, "The median odds ratio")
     names = shares.names()
@@ -150,7 +147,7 @@ def median_odds_ratio(fit: "FitResult", alpha: float) -> pd.DataFrame:
             f"The median odds ratio needs the logit link (or log, for a median rate ratio), "
             f"not {fit.family.link.name}."
         )
-    for labels, term in zip(fit._labels.terms, fit._model.terms):
+    for labels, term in zip(fit.labels.terms, fit.model.terms):
         if term.Z.blocksize[1] > 1 or (term.Z.data != 1).any() or np.diff(term.Z.indptr).max() > 1:
             raise ModelError(
                 f"The median odds ratio needs random intercepts only. With the slopes of "
@@ -165,15 +162,15 @@ def median_odds_ratio(fit: "FitResult", alpha: float) -> pd.DataFrame:
     return ratios.assign(std_error=table["std_error"] * ratios["estimate"])
 
 
-def r_squared(fit: "FitResult") -> pd.Series | pd.DataFrame:
+def r_squared(fit: Fitted) -> pd.Series | pd.DataFrame:
     """See `FitResult.r_squared`."""
     if len(separated_directions(fit)):
         raise ModelError("With infinite coefficients (separation), R-squared has no meaning.")
     if has_nominal_effects(fit):
         raise ModelError("With nominal=, there is no one latent response for R-squared to explain.")
     shares = _Shares(fit, "R-squared")
-    fixed, random = shares.fixed(fit._x), shares.random(fit._x).sum(axis=0)
-    total = fixed + random + shares.residual(fit._x)
+    fixed, random = shares.fixed(fit.x), shares.random(fit.x).sum(axis=0)
+    total = fixed + random + shares.residual(fit.x)
     columns = {"marginal": fixed / total, "conditional": (fixed + random) / total}
     table = pd.DataFrame(columns, index=list(fit.family.predictor_names) or ["r_squared"])
     return table if fit.family.predictor_names else table.iloc[0]
