@@ -5,22 +5,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from sparseglmm._types import Array
-from sparseglmm.covariance.structures import Independent, Unstructured
 from sparseglmm.engine.model import RandomTerm
 from sparseglmm.linalg.whitening import whiten
 
 if TYPE_CHECKING:
     from sparseglmm.results.fit import FitResult
-
-#: (family, a family that contains it): whether it lies on the edge of that one's range.
-_WITHIN = {
-    ("poisson", "negative_binomial"): True,
-    ("poisson", "negative_binomial1"): True,
-    ("poisson", "double_poisson"): False,
-    ("binomial", "beta_binomial"): True,
-    ("binomial", "double_binomial"): False,
-    ("exponential", "gamma"): False,
-}
 
 
 class Nesting(NamedTuple):
@@ -43,12 +32,12 @@ def nesting(small: "FitResult", large: "FitResult") -> Nesting:
 
 
 def _family(small: "FitResult", large: "FitResult") -> Nesting:
-    pair = tuple(fit.family.name.removeprefix("zero_inflated_") for fit in (small, large))
+    inner, outer = small.family.without_extra_zeros, large.family.without_extra_zeros
     if small.family.link.name != large.family.link.name:
         return Nesting("their links differ")
-    if pair[0] != pair[1] and pair not in _WITHIN:
+    if inner.name != outer.name and inner.name not in outer.special_cases:
         return Nesting("their families differ")
-    if getattr(small.family, "ties", None) != getattr(large.family, "ties", None):
+    if inner.tie_rule != outer.tie_rule:
         return Nesting("they treat ties differently")
     small_designs, other = _auxiliary_designs(small), _auxiliary_designs(large)
     for name, matrix in small_designs.items():
@@ -58,7 +47,7 @@ def _family(small: "FitResult", large: "FitResult") -> Nesting:
         matrix.shape[1]
         for name, matrix in other.items()
         if name not in small_designs
-        and (name == "zero_inflation" or _WITHIN.get((pair[0], pair[1])))
+        and (name == "zero_inflation" or outer.special_cases.get(inner.name))
     ]
     return Nesting(None, len(vanishing), max(vanishing, default=1) > 1)
 
@@ -105,7 +94,7 @@ def _random(small: "FitResult", large: "FitResult") -> Nesting:
         if position not in touched:
             if not (term.structure.n_parameters or _is_absent(large, position)):
                 return refusal
-            is_plain = isinstance(term.structure, Independent | Unstructured)
+            is_plain = term.structure.is_linear
             has_rho = term.precision is not None and term.precision.n_parameters > 0
             is_irregular |= has_rho or (not is_plain and term.structure.n_parameters > 1)
     return Nesting(None, max(n_variances - n_shared, 0), is_irregular)
@@ -158,7 +147,7 @@ def _same_groups(first: RandomTerm, second: RandomTerm) -> bool:
 
 def _has_column(term: RandomTerm, column: Array) -> bool:
     columns = term.Z.data[:, 0]
-    if isinstance(term.structure, Unstructured):
+    if term.structure.is_free:
         return _spans(columns, column[:, None])
     return any(np.array_equal(candidate, column) for candidate in columns.T)
 
@@ -170,12 +159,8 @@ def _can_mimic(large: "FitResult", home: int, small: "FitResult", position: int)
         held = _covariance(large, home), _covariance(small, position)
         if inner.structure.n_parameters or not np.array_equal(*held):
             return False
-    elif isinstance(outer.structure, Independent) and inner.structure.dim > 1:
-        if not isinstance(inner.structure, Independent) and inner.structure.n_parameters > 1:
-            return False
-    elif not isinstance(outer.structure, Unstructured) and inner.structure.n_parameters > 1:
-        if type(outer.structure) is not type(inner.structure):
-            return False
+    elif not outer.structure.contains(inner.structure):
+        return False
     a, b = inner.precision, outer.precision
     if a is None or b is None:
         return a is None and (b is None or b.n_parameters > 0)

@@ -44,6 +44,12 @@ class CorrelatedLevels(LevelPrecision):
         """The inverse of `position`."""
         return np.array([_STRETCH * math.asin(position)])
 
+    def correlations(self, rho: Array) -> list[float]:
+        return [self.position(rho)]
+
+    def from_coordinates(self, correlations: Array) -> Array:
+        return self.parameters_at(correlations[0])
+
     def _correlation(self, rho: Array) -> tuple[float, float]:
         slope = self._reach * math.cos(rho[0] / _STRETCH) / _STRETCH
         return self._middle + self._reach * self.position(rho), slope

@@ -40,6 +40,14 @@ class LevelPrecision(ABC):
         """Parameters to report, such as a correlation: the value and its gradient in rho."""
         return {}
 
+    def correlations(self, rho: Array) -> list[float]:
+        """The sampling coordinates of rho, each of which ranges over (-1, 1)."""
+        return []
+
+    def from_coordinates(self, correlations: Array) -> Array:
+        """The inverse of `correlations`."""
+        return np.zeros(0)
+
     def start(self) -> Array:
         """Where the search for rho begins."""
         return np.zeros(self.n_parameters)

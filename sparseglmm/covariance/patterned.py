@@ -45,6 +45,19 @@ class Patterned(Structure):
         """theta from the standard deviations in it and a `position`."""
         return np.append(deviations ** (1 / self._power), math.acos(position))
 
+    @property
+    def n_deviations(self) -> int:
+        return self.n_parameters - 1
+
+    def correlation_shapes(self, lkj: float) -> list[float]:
+        return [1.0]
+
+    def correlations(self, theta: Array, scaling: Array) -> list[float]:
+        return [self.position(theta)]
+
+    def from_coordinates(self, deviations: Array, correlations: Array, scaling: Array) -> Array:
+        return self.parameters_at(deviations, correlations[0])
+
     def factor(self, theta: Array) -> Array:
         return (theta[:-1] ** self._power @ self._sharing)[:, None] * self._root(theta[-1])[0]
 

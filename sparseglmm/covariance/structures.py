@@ -4,6 +4,7 @@ The parameters theta are unconstrained, and a zero variance is an ordinary point
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -15,6 +16,10 @@ class Structure(ABC):
 
     dim: int
     n_parameters: int
+    #: Whether G is a sum of its free variances and covariances, each times a known matrix.
+    is_linear = False
+    #: Whether G can be any covariance matrix.
+    is_free = False
 
     @abstractmethod
     def factor(self, theta: Array) -> Array:
@@ -57,9 +62,38 @@ class Structure(ABC):
         half = scaling @ self.derivatives(theta) @ factor.T
         return factor @ factor.T, half + half.transpose(0, 2, 1)
 
+    def contains(self, other: "Structure") -> bool:
+        """Whether this structure can take every value of another, on the same or more effects."""
+        return other.n_parameters <= 1 or type(other) is type(self)
+
+    # Sampling coordinates: standard deviations, and correlations that each range over (-1, 1).
+
+    @property
+    def n_deviations(self) -> int:
+        """How many standard deviations are free."""
+        return min(self.dim, self.n_parameters)
+
+    def correlation_shapes(self, lkj: float) -> list[float]:
+        """For each correlation c, the power of 1 - c^2 in the prior density of arctanh(c)."""
+        return []
+
+    def correlations(self, theta: Array, scaling: Array) -> list[float]:
+        """The correlations at theta."""
+        return []
+
+    @abstractmethod
+    def from_coordinates(self, deviations: Array, correlations: Array, scaling: Array) -> Array:
+        """theta from standard deviations on the user's scale, and correlations."""
+
+    def mean_parameters(self, draws: Callable[[], Iterable[Array]]) -> Array | None:
+        """theta at the mean of G over draws of theta; None if the mean coordinates give it."""
+        return None
+
 
 class _FreeEntries(Structure):
     """theta lists some entries of Lambda; the others are zero."""
+
+    is_linear = True
 
     def __init__(self, dim: int, rows: Array, columns: Array) -> None:
         self.dim, self.n_parameters = dim, len(rows)
@@ -78,6 +112,9 @@ class _FreeEntries(Structure):
     def start(self, deviations: Array) -> Array:
         return np.diag(deviations)[self._rows, self._columns]
 
+    def from_coordinates(self, deviations: Array, correlations: Array, scaling: Array) -> Array:
+        return deviations / scaling.diagonal()
+
     def vanishing(self) -> Array:
         return np.ones(self.n_parameters, dtype=bool)
 
@@ -92,18 +129,56 @@ class Independent(_FreeEntries):
     def __init__(self, dim: int) -> None:
         super().__init__(dim, np.arange(dim), np.arange(dim))
 
+    def contains(self, other: Structure) -> bool:
+        return other.dim == 1 or super().contains(other)
+
 
 class Unstructured(_FreeEntries):
-    """Any covariance matrix, by its Cholesky factor."""
+    """Any covariance matrix, by its Cholesky factor. Its coordinates are partial correlations."""
+
+    is_free = True
 
     def __init__(self, dim: int) -> None:
         super().__init__(dim, *np.tril_indices(dim))
+        self._pairs = np.tril_indices(dim, -1)
 
     def scaling(self, moments: Array) -> Array:
         scale = super().scaling(moments)
         # The ridge keeps T finite when columns are collinear.
         lower = np.linalg.cholesky(scale @ moments @ scale + 1e-13 * np.eye(self.dim))
         return scale @ np.linalg.inv(lower).T
+
+    def contains(self, other: Structure) -> bool:
+        return True
+
+    def correlation_shapes(self, lkj: float) -> list[float]:
+        return list(lkj + 0.5 * (self.dim - 2 - self._pairs[1]))
+
+    def correlations(self, theta: Array, scaling: Array) -> list[float]:
+        lower = _triangular(scaling @ self.factor(theta))
+        remaining = np.sqrt(np.cumsum(lower[:, ::-1] ** 2, axis=1))[:, ::-1]
+        return list(np.nan_to_num(lower[self._pairs] / remaining[self._pairs]))
+
+    def from_coordinates(self, deviations: Array, correlations: Array, scaling: Array) -> Array:
+        if self.dim == 1:
+            return super().from_coordinates(deviations, correlations, scaling)
+        partial = np.eye(self.dim)
+        partial[self._pairs] = correlations
+        root = partial * deviations[:, None]
+        root[:, 1:] *= np.sqrt(np.cumprod(1 - partial**2, axis=1))[:, :-1]
+        return _triangular(np.linalg.solve(scaling, root))[self._rows, self._columns]
+
+    def mean_parameters(self, draws: Callable[[], Iterable[Array]]) -> Array | None:
+        if self.dim == 1:
+            return None
+        roots = [self.factor(theta) for theta in draws()]
+        return _triangular(np.hstack(roots) / np.sqrt(len(roots)))[self._rows, self._columns]
+
+
+def _triangular(root: Array) -> Array:
+    """The Cholesky factor of root root', which may be singular."""
+    upper = np.asarray(np.linalg.qr(root.T, mode="r"))
+    return upper.T * np.copysign(1.0, upper.diagonal())
 
 
 class Fixed(Structure):
@@ -123,4 +198,7 @@ class Fixed(Structure):
         return np.zeros((0, self.dim, self.dim))
 
     def start(self, deviations: Array) -> Array:
+        return np.zeros(0)
+
+    def from_coordinates(self, deviations: Array, correlations: Array, scaling: Array) -> Array:
         return np.zeros(0)

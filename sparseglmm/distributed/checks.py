@@ -22,7 +22,7 @@ def fit_distributed(formula: str, data: Any, request: Request, survey: Survey | 
         refuse_replicates(survey)
     method = request.settings(has_terms=True).method
     for what, is_given in (
-        (f"The {request.family.name} family", request.family.response_kind == "survival"),
+        (f"The {request.family.name} family", request.family.support.has_risk_sets),
         ("covariance=", request.covariance is not None),
         ('solver="krylov"', request.solver == "krylov"),
     ):

@@ -48,7 +48,7 @@ def fit(data: DaskFrame, reading: Reading, notes: Sequence[str] = ()) -> FitResu
     reading = learn_transforms(partitions, reading, narrow._meta)
     census = take_census(partitions, reading, [*reading.groupings, *filter(None, [psu])])
     coding = Coding(reading, witness_design(reading, census.witnesses))
-    if family.response_kind == "binary":
+    if family.support.has_matched_sets:
         matched.check_design(coding.witness)
     else:
         refuse_strata(coding.witness, family)

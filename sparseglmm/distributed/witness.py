@@ -110,7 +110,7 @@ def _has_labels(column: pd.Series) -> bool:
 def _response_rows(table: Table, arguments: dict[str, pd.Series], reading: Reading) -> list[Array]:
     """Rows with each category or the extremes, among all rows and among those that count."""
     parsed, chosen = reading.parsed, []
-    is_categorical = reading.request.family.response_kind in ("ordered", "nominal")
+    is_categorical = reading.request.family.support.has_categories
     columns = [(expression.label, expression.series(table, {})) for expression in parsed.response]
     columns += [(key, arguments[key]) for key in ("trials", "freq_weights") if key in arguments]
     subsets = [np.arange(len(table))]

@@ -143,7 +143,7 @@ def _largest_change(part: Part, step: Array) -> float:
 def _unbounded_directions(problem: Problem, information: Array) -> Array:
     family, layout = problem.family, problem.layout
     size = layout.location.stop
-    if not family.link.is_unitless or family.response_kind in ("real", "positive"):
+    if not family.link.is_unitless or not family.support.is_discrete:
         size = 0
     values, vectors = np.linalg.eigh(information[:size, :size])
     vanished = np.abs(values) < _VANISHED * max(problem.total_weight, 0.02 * values.max(initial=0))

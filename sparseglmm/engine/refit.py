@@ -153,7 +153,7 @@ class Refitter:
     def _has_run_off(self, problem: Problem, x: Array) -> bool:
         """Whether some row has moved as far as under separation, which only a fresh start finds."""
         layout = problem.layout
-        if not problem.family.link.is_unitless or problem.family.response_kind == "real":
+        if not problem.family.link.is_unitless or not problem.family.support.is_bounded:
             return False
         change = x - self._from.x
         of_rows = problem.map(_largest_shift, change[layout.beta].reshape(layout.beta_shape))

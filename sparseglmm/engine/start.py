@@ -37,7 +37,7 @@ def find_start(problem: Problem) -> Start:
         # Zero is a stationary point, so the search must start clear of it.
         variances = np.maximum(scores - information, 0.15 * information) / squares
         typical = np.sqrt(np.where(with_data, variances, 1.0))
-        if problem.family.link.is_unitless and problem.family.response_kind != "real":
+        if problem.family.link.is_unitless and problem.family.support.is_bounded:
             typical = np.minimum(typical, _LARGEST_UNITLESS)
         if (precision := layout.precisions[term]) is not None:
             typical = typical / np.sqrt(precision.typical_variance)

@@ -6,8 +6,9 @@ dispersions and thresholds reach a family as *auxiliary predictors*: one array e
 or of length 1 where it is the same for every row.
 """
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
@@ -17,8 +18,17 @@ import numpy as np
 from sparseglmm._types import Array
 from sparseglmm.errors import ModelError
 from sparseglmm.families.links import Link, get_link
+from sparseglmm.families.support import Support
 
 Predictors = Sequence[Array]
+
+#: The variance of the latent error behind each link of a categorical response.
+_LATENT_VARIANCES = {
+    "logit": math.pi**2 / 3,
+    "probit": 1.0,
+    "cloglog": math.pi**2 / 6,
+    "loglog": math.pi**2 / 6,
+}
 
 
 @dataclass(frozen=True)
@@ -144,8 +154,8 @@ class Family(ABC):
     name: ClassVar[str]
     #: The links that the family takes; the first is the default.
     links: ClassVar[tuple[str, ...]]
-    #: How `design.code_response` reads the response.
-    response_kind: str
+    #: The values that the response can take.
+    support: Support
     #: The `sg.fit` argument that gives each auxiliary predictor its own formula.
     auxiliary_names: tuple[str, ...] = ()
     #: True if the auxiliary predictors shift eta (thresholds) rather than spread the response.
@@ -158,6 +168,14 @@ class Family(ABC):
     has_intercept: ClassVar[bool] = True
     #: False if only a mean and a variance are given, whose dispersion is then in the derivatives.
     is_distribution: ClassVar[bool] = True
+    #: False where extra zeros, say, move the mean away from the inverse link of the predictor.
+    mean_is_inverse_link: ClassVar[bool] = True
+    #: Whether the response is a latent one, cut at thresholds, with the link's error distribution.
+    has_latent_response: ClassVar[bool] = False
+    #: Whether the dispersion is the variance of an error that adds to the mean.
+    has_residual_variance: ClassVar[bool] = False
+    #: The families that this one contains, and for each whether it lies on the edge of the range.
+    special_cases: ClassVar[Mapping[str, bool]] = {}
     #: What exp(beta) is called, if the summary should show it.
     ratio_name: ClassVar[str | None] = None
     #: The name of each linear predictor, if a row has its own for each of several categories.
@@ -175,6 +193,26 @@ class Family(ABC):
         return f"{type(self).__name__}(link={self.link.name!r})"
 
     @property
+    def response_kind(self) -> str:
+        """How `design.code_response` reads the response."""
+        return self.support.kind
+
+    @property
+    def latent_variance(self) -> float | None:
+        """The variance of the error on the scale of the predictor, if that is a constant."""
+        return _LATENT_VARIANCES.get(self.link.name) if self.has_latent_response else None
+
+    @property
+    def without_extra_zeros(self) -> "Family":
+        """The family that `zero_inflation=` was added to, or else this one."""
+        return self
+
+    @property
+    def tie_rule(self) -> str | None:
+        """How tied responses enter the likelihood, if there is a choice."""
+        return None
+
+    @property
     def n_predictors(self) -> int:
         """M, the number of linear predictors per row."""
         return len(self.predictor_names) or 1
@@ -183,6 +221,12 @@ class Family(ABC):
     def is_quadratic(self) -> bool:
         """True if B does not depend on eta, so that Laplace's method is exact."""
         return False
+
+    def title(self, *, is_mixed: bool) -> str:
+        """What the summary calls a model of this family."""
+        return (
+            f"{'Linear' if self.is_quadratic else 'Generalized linear'}{' mixed' * is_mixed} model"
+        )
 
     def for_categories(self, categories: Sequence[Any]) -> "Family":
         """This family for a response with these labels."""

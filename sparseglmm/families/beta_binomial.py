@@ -15,6 +15,7 @@ from sparseglmm.families.extended import VANISHED, ExtendedFamily
 from sparseglmm.families.links import PROBABILITY_LINKS
 from sparseglmm.families.rising import log_rising
 from sparseglmm.families.rows import Tails
+from sparseglmm.families.support import BINOMIAL
 
 
 class BetaBinomial(ExtendedFamily):
@@ -28,8 +29,9 @@ class BetaBinomial(ExtendedFamily):
     """
 
     name = "beta_binomial"
+    special_cases = {"binomial": True}
     links = PROBABILITY_LINKS
-    response_kind = "binomial"
+    support = BINOMIAL
     scale = "logit"
     dispersion_link = "logit"
     nominal_class = Binomial

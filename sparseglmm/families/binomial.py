@@ -9,6 +9,7 @@ from sparseglmm._vecmath import exp, log1p
 from sparseglmm.families.base import Observations, Predictors
 from sparseglmm.families.links import PROBABILITY_LINKS
 from sparseglmm.families.rows import RowFamily, Tails
+from sparseglmm.families.support import BINOMIAL
 
 
 class Binomial(RowFamily):
@@ -20,8 +21,9 @@ class Binomial(RowFamily):
     """
 
     name = "binomial"
+    has_latent_response = True
     links = PROBABILITY_LINKS
-    response_kind = "binomial"
+    support = BINOMIAL
     scale = "logit"
     is_glm = True
 

@@ -9,6 +9,7 @@ import numpy as np
 from sparseglmm._types import Array
 from sparseglmm.families import set_moments
 from sparseglmm.families.base import Derivatives, Family, Observations, Predictors
+from sparseglmm.families.support import BINARY
 
 
 class ConditionalLogit(Family):
@@ -20,8 +21,9 @@ class ConditionalLogit(Family):
     """
 
     name = "conditional_logit"
+    has_latent_response = True
     links = ("logit",)
-    response_kind = "binary"
+    support = BINARY
     has_intercept = False
     ratio_name = "Odds ratios"
 

@@ -16,6 +16,7 @@ from sparseglmm.errors import DataError
 from sparseglmm.families.base import AuxiliaryDerivatives, Observations, Predictors
 from sparseglmm.families.links import POSITIVE_LINKS
 from sparseglmm.families.rows import RowFamily, Tails
+from sparseglmm.families.support import POSITIVE, REAL
 
 
 class DispersionFamily(RowFamily):
@@ -88,8 +89,9 @@ class Gaussian(DispersionFamily):
     """
 
     name = "gaussian"
+    has_residual_variance = True
     links = ("identity", "log", "inverse", "sqrt")
-    response_kind = "real"
+    support = REAL
     scale = "mean"
     variance_power = 0
 
@@ -124,8 +126,9 @@ class Gamma(DispersionFamily):
     """
 
     name = "gamma"
+    special_cases = {"exponential": False}
     links = POSITIVE_LINKS
-    response_kind = "positive"
+    support = POSITIVE
     scale = "log"
     variance_power = 2
 
@@ -172,6 +175,7 @@ class Exponential(Gamma):
     """
 
     name = "exponential"
+    special_cases = {}
     auxiliary_names = ()
 
 
@@ -185,7 +189,7 @@ class InverseGaussian(DispersionFamily):
 
     name = "inverse_gaussian"
     links = POSITIVE_LINKS
-    response_kind = "positive"
+    support = POSITIVE
     scale = "log"
     variance_power = 3
 

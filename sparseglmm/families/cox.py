@@ -1,5 +1,6 @@
 """Cox's partial likelihood. Its units are the strata, so B is an operator over risk sets."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +12,7 @@ from sparseglmm._types import Array
 from sparseglmm.errors import ModelError
 from sparseglmm.families.base import Derivatives, Family, Observations, Predictors
 from sparseglmm.families.cox_risk import RiskSets, RiskSums
+from sparseglmm.families.support import SURVIVAL
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class Cox(Family):
 
     name = "cox"
     links = ("log",)
-    response_kind = "survival"
+    support = SURVIVAL
     has_intercept = False
     ratio_name = "Hazard ratios"
 
@@ -45,6 +47,17 @@ class Cox(Family):
 
     def __repr__(self) -> str:
         return f"Cox(ties={self.ties!r})"
+
+    @property
+    def latent_variance(self) -> float:
+        return math.pi**2 / 6  # that of the log of an exponential time
+
+    @property
+    def tie_rule(self) -> str:
+        return self.ties
+
+    def title(self, *, is_mixed: bool) -> str:
+        return "Cox frailty model" if is_mixed else "Cox model"
 
     def evaluate(
         self, obs: Observations, eta: Array, auxiliary: Predictors = ()

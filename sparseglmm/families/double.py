@@ -16,6 +16,7 @@ from sparseglmm.families.extended import ExtendedFamily
 from sparseglmm.families.links import POSITIVE_LINKS, PROBABILITY_LINKS
 from sparseglmm.families.poisson import Poisson
 from sparseglmm.families.rows import Tails
+from sparseglmm.families.support import BINOMIAL, COUNT
 
 
 class _Double(ExtendedFamily):
@@ -94,8 +95,10 @@ class DoublePoisson(_Double):
     """
 
     name = "double_poisson"
+    special_cases = {"poisson": False}
+    mean_is_inverse_link = False
     links = POSITIVE_LINKS
-    response_kind = "count"
+    support = COUNT
     scale = "log"
     nominal_class = Poisson
 
@@ -117,8 +120,10 @@ class DoubleBinomial(_Double):
     """
 
     name = "double_binomial"
+    special_cases = {"binomial": False}
+    mean_is_inverse_link = False
     links = PROBABILITY_LINKS
-    response_kind = "binomial"
+    support = BINOMIAL
     scale = "logit"
     nominal_class = Binomial
 

@@ -25,12 +25,12 @@ class ExtendedFamily(RowFamily):
     def adopt(self, nominal: RowFamily, name: str) -> None:
         """Take the link and the traits of a family that this one wraps."""
         self.nominal = nominal
-        for trait in ("link", "links", "response_kind", "scale", "dispersion_link"):
+        for trait in ("link", "links", "support", "scale", "dispersion_link"):
             setattr(self, trait, getattr(nominal, trait))
         self.name = name  # type: ignore[misc]
 
     def check_observations(self, obs: Observations) -> None:
-        if self.response_kind == "binomial" and np.max(trials_of(obs)) < 2:
+        if self.support.has_trials and np.max(trials_of(obs)) < 2:
             raise DataError(
                 f"The {self.name} family needs rows of two or more trials: the mean of a binary "
                 "response fixes its whole distribution. Add up the rows of each cluster and give "

@@ -12,6 +12,7 @@ from sparseglmm._types import Array
 from sparseglmm._vecmath import exp, log
 from sparseglmm.errors import ModelError
 from sparseglmm.families.base import Derivatives, Family, Observations, Predictors
+from sparseglmm.families.support import NOMINAL
 
 
 class Multinomial(Family):
@@ -25,8 +26,9 @@ class Multinomial(Family):
     """
 
     name = "multinomial"
+    has_latent_response = True
     links = ("logit",)
-    response_kind = "nominal"
+    support = NOMINAL
 
     def __init__(self, link: str | None = None, *, reference: Any = None) -> None:
         super().__init__(link)

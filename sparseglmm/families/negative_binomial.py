@@ -14,6 +14,7 @@ from sparseglmm.families.links import POSITIVE_LINKS
 from sparseglmm.families.poisson import Poisson
 from sparseglmm.families.rising import log_gap, log_rising
 from sparseglmm.families.rows import Tails
+from sparseglmm.families.support import COUNT
 
 #: With less excess variance than this, Poisson tails are the more accurate.
 _POISSON = 1e-8
@@ -21,7 +22,7 @@ _POISSON = 1e-8
 
 class _GammaMixture(ExtendedFamily):
     links = POSITIVE_LINKS
-    response_kind = "count"
+    support = COUNT
     scale = "log"
     nominal_class = Poisson
 
@@ -62,6 +63,7 @@ class NegativeBinomial(_GammaMixture):
     """
 
     name = "negative_binomial"
+    special_cases = {"poisson": True}
 
     def excess(self, mean: Array, auxiliary: Predictors) -> Array:
         return np.exp(auxiliary[0]) * mean
@@ -99,6 +101,7 @@ class NegativeBinomial1(_GammaMixture):
     """
 
     name = "negative_binomial1"
+    special_cases = {"poisson": True}
 
     def excess(self, mean: Array, auxiliary: Predictors) -> Array:
         return np.broadcast_to(np.exp(auxiliary[0]), mean.shape)

@@ -16,6 +16,7 @@ from sparseglmm._types import Array
 from sparseglmm._vecmath import exp, log
 from sparseglmm.families.base import AuxiliaryDerivatives, Family, Observations, Predictors
 from sparseglmm.families.rows import RowDerivatives
+from sparseglmm.families.support import ORDERED
 
 #: Stands for the infinite logit beyond the first and last threshold.
 _BEYOND = 1e300
@@ -30,8 +31,9 @@ class Ordinal(Family):
     """
 
     name = "ordinal"
+    has_latent_response = True
     links = ("logit", "probit", "cloglog", "loglog")
-    response_kind = "ordered"
+    support = ORDERED
     #: One per threshold, once the categories are known.
     auxiliary_names: tuple[str, ...] = ("nominal",)
     auxiliary_is_location = True

@@ -9,6 +9,7 @@ from sparseglmm._vecmath import exp
 from sparseglmm.families.base import Observations, Predictors
 from sparseglmm.families.links import POSITIVE_LINKS
 from sparseglmm.families.rows import RowFamily, Tails
+from sparseglmm.families.support import COUNT
 
 _LOG_FACTORIALS = special.gammaln(np.arange(1.0, 1025.0))
 
@@ -23,7 +24,7 @@ class Poisson(RowFamily):
 
     name = "poisson"
     links = POSITIVE_LINKS
-    response_kind = "count"
+    support = COUNT
     scale = "log"
     is_glm = True
 

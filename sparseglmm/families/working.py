@@ -23,7 +23,7 @@ class StandIn(Family):
 
     def __init__(self, family: Family) -> None:
         self.family = family
-        traits = ("name", "link", "response_kind", "auxiliary_names", "auxiliary_is_location")
+        traits = ("name", "link", "support", "auxiliary_names", "auxiliary_is_location")
         for trait in (*traits, "predictor_names"):
             setattr(self, trait, getattr(family, trait))
 

@@ -20,16 +20,21 @@ class ZeroInflated(ExtendedFamily):
     The linear predictor belongs to that draw, so the mean is (1 - pi) times its mean.
     """
 
+    mean_is_inverse_link = False
+
     def __init__(self, family: Family) -> None:
-        if isinstance(family, ZeroInflated):
-            family = family.nominal
-        if not isinstance(family, RowFamily) or family.response_kind not in ("count", "binomial"):
+        family = family.without_extra_zeros
+        if not isinstance(family, RowFamily) or not family.support.is_discrete:
             raise ModelError(
                 f"zero_inflation= does not apply to the {family.name} family; it needs counts or "
                 "successes out of trials."
             )
         self.adopt(family, f"zero_inflated_{family.name}")
         self.auxiliary_names = (*family.auxiliary_names, "zero_inflation")
+
+    @property
+    def without_extra_zeros(self) -> Family:
+        return self.nominal
 
     def __repr__(self) -> str:
         return f"ZeroInflated({self.nominal!r})"

@@ -89,7 +89,7 @@ def _check_estimable(source: TermSource, family: Family, obs: Observations) -> N
                 "so its variance cannot be estimated."
             )
     mimics_residual = (
-        family.name == "gaussian"
+        family.has_residual_variance
         and source.precision is None
         and "Intercept" in labels.names
         and (totals.has_one_row_per_level if totals else _has_one_row_per_level(source, obs))

@@ -7,7 +7,6 @@ from sparseglmm._types import Array
 from sparseglmm.engine.model import Model
 from sparseglmm.errors import ModelError
 from sparseglmm.families.base import Observations, Predictors
-from sparseglmm.families.ordinal import Ordinal
 from sparseglmm.families.rows import RowFamily, Tails
 from sparseglmm.linalg.dense import inverse_root
 
@@ -30,7 +29,7 @@ def residuals(
     if not isinstance(family, RowFamily):
         raise ModelError(
             f'The {family.name} family has no {kind} residual; use kind="pearson"'
-            + (' or "quantile".' if isinstance(family, Ordinal) else ".")
+            + (' or "quantile".' if family.support.is_ordered else ".")
         )
     if kind == "std_pearson":
         return _standardised(model, eta, auxiliary, family.pearson_residuals(obs, eta, auxiliary))
@@ -87,7 +86,7 @@ def _tails(model: Model, eta: Array, auxiliary: Predictors) -> Tails:
     family, obs = model.family, model.observations
     if isinstance(family, RowFamily):
         return family.tails(obs, eta, auxiliary)
-    if not isinstance(family, Ordinal):
+    if not family.support.is_ordered:
         raise ModelError(
             f"Quantile residuals need independent, ordered responses, which the {family.name} "
             'family does not have. Use kind="pearson".'

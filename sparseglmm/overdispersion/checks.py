@@ -90,7 +90,7 @@ def overdispersion_test(
     for name in options:
         if name not in accepted:
             raise ModelError(f"{name}= does not apply to method={method!r}.")
-    is_counts = result.family.name == "multinomial" and method in ("pearson", "deviance")
+    is_counts = result.family.support.has_categories and method in ("pearson", "deviance")
     if method not in ("lr", "simulation") and (result._model.terms or not (is_plain or is_counts)):
         raise ModelError(
             f"method={method!r} needs a binomial or Poisson fit without random terms. "
@@ -107,11 +107,11 @@ def _check_result(result: Any) -> None:
     if result._settings.method.allows_for_clusters:
         raise ModelError("The tests take a result of sg.fit; sg.gee allows for clusters itself.")
     family, obs = result.family, result._model.observations
-    if family.response_kind not in ("count", "binomial", "nominal"):
+    if not (family.support.is_count or family.support.has_trials):
         raise ModelError(
             f"Overdispersion concerns counts and proportions, not the {family.name} family."
         )
-    if family.response_kind != "count" and (obs.trials is None or obs.trials.max() < 2):
+    if family.support.has_trials and (obs.trials is None or obs.trials.max() < 2):
         raise DataError(
             "Rows of a single trial cannot show overdispersion. Add up the rows of each cluster, "
             "or compare fits with and without a term such as (1 | cluster) by sg.anova."
@@ -171,7 +171,7 @@ def _dean_test(
 
 
 def _tarone_test(fit: FitResult) -> TestResult:
-    if fit.family.name != "binomial":
+    if not fit.family.support.has_trials:
         raise ModelError('Tarone\'s test is for proportions. For counts use method="dean".')
     statistic, pvalue = score_test(fit._model, fit._estimate.eta, "beta_binomial", corrected=False)
     return TestResult(statistic, None, pvalue, title="Tarone's test", statistic_name="Z")
@@ -181,7 +181,7 @@ def _likelihood_ratio_test(
     fit: FitResult, against: str | None = None, progress: bool | None = None
 ) -> TestResult:
     require_likelihood(fit._fitted, "The likelihood-ratio test", 'Use method="simulation".')
-    family = fit.family.nominal if isinstance(fit.family, ZeroInflated) else fit.family
+    family = fit.family.without_extra_zeros
     if isinstance(family, ExtendedFamily):
         if against not in (None, family.name):
             raise ModelError(f"against= does not apply: this fit is itself {family.name}.")
@@ -202,7 +202,7 @@ def _likelihood_ratio_test(
         raise ModelError(f"The {other.family.name} fit did not converge: {estimate.failure}.")
     gain = 2 * (estimate.loglik - fit.llf) * (1 if family is null else -1)
     statistic = gain if gain > 1e-6 else 0.0
-    if extension.name.startswith("double"):
+    if not extension.special_cases[null.name]:
         log_phi = (estimate if family is null else fit._estimate).x[fit._model.layout.alpha.start]
         pvalue = special.ndtr(-np.sign(log_phi) * np.sqrt(statistic))
         note = "The p-value is one-sided, for phi above 1."

@@ -41,7 +41,7 @@ def score_test(model: Model, eta: Array, against: str, *, corrected: bool) -> Sc
     """
     family, obs = model.family, model.observations
     assert isinstance(family, RowFamily)
-    is_count, mean = family.response_kind == "count", family.mean(eta)
+    is_count, mean = family.support.is_count, family.mean(eta)
     _, r, variance, _ = family.natural_derivatives(obs, family.natural(eta), ())
     per_trial = np.zeros(len(obs)) if is_count else 1 / np.maximum(trials_of(obs), 1.0)
     skew, pairs = (np.ones(len(obs)) if is_count else 1 - 2 * mean), 1 - per_trial

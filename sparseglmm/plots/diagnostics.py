@@ -162,13 +162,13 @@ def residuals(
 
 
 def _kind(result: FitResult, kind: str | None, usual: str) -> str:
-    if result.family.response_kind == "survival":
+    if result.family.support.has_risk_sets:
         return check_choice("kind", kind or "martingale", ("martingale", "response", "deviance"))
     if kind is not None:
         return check_choice("kind", kind, arithmetic.KINDS)
     if isinstance(result.family, RowFamily):
         return usual
-    return "quantile" if result.family.response_kind == "ordered" else "pearson"
+    return "quantile" if result.family.support.is_ordered else "pearson"
 
 
 def _shown_ranks(n: int) -> Array:
@@ -202,7 +202,7 @@ def _horizontal(result: FitResult, against: Any, y: Array) -> tuple[pd.Series, s
         return result.leverage, "Leverage"
     if against == "row":
         return pd.Series(np.arange(len(y))), "Row"
-    if against == "link" or result.family.response_kind == "ordered":
+    if against == "link" or result.family.support.is_ordered:
         return result.predict(scale="link"), "Linear predictor"
     return result.fittedvalues, "Fitted value"
 

@@ -91,14 +91,14 @@ def predicted(
 
 
 def _is_probability(result: FitResult) -> bool:
-    return result.family.response_kind in ("binomial", "ordered", "nominal")
+    return result.family.support.is_probability
 
 
 def _inside_range(result: FitResult, table: pd.DataFrame, scale: str) -> Array:
     """The estimates and their limits, moved to a scale on which they cannot leave the range."""
     middle, high = table["estimate"].to_numpy(), table["conf_high"].to_numpy()
     name = "logit" if _is_probability(result) else "log"
-    is_unbounded = scale == "link" or result.family.response_kind == "real"
+    is_unbounded = scale == "link" or not result.family.support.is_bounded
     link = get_link("identity" if is_unbounded else name)
     with np.errstate(all="ignore"):
         centre = link(middle)

@@ -146,7 +146,7 @@ def estimate(model: Model, settings: Settings) -> GeeEstimate:
     root, failure, n_iterations = _solve(equations, x, start.unbounded[:, beta], max_iterations)
 
     obs = model.observations
-    is_binary = model.family.name == "binomial" and (obs.trials is None or obs.trials.max() == 1)
+    is_binary = model.family.support.has_trials and (obs.trials is None or obs.trials.max() == 1)
     dispersion = 1.0 if is_binary else equations.pearson / (len(order) - beta.stop)
     robust = equations.sandwich(root, 0.0)
     covariance, df = np.zeros((len(x), len(x))), math.inf

@@ -13,7 +13,6 @@ from sparseglmm.results.summary import Summary
 
 #: Below this many categorical responses per level, Laplace's variances are noticeably small.
 _SMALL_CLUSTER = 10
-_CATEGORICAL = ("binomial", "ordered", "nominal", "binary")
 #: What it means when the predictor of an extra parameter has run to minus infinity.
 _LIMITS = {"dispersion": "no overdispersion", "zero_inflation": "no extra zeros"}
 
@@ -51,10 +50,7 @@ class Reported(Protocol):
 def fit_summary(result: Reported, alpha: float) -> Summary:
     """The model, the data, the estimates and anything that the reader should beware of."""
     fit = result._fitted
-    kind = "Linear" if fit.family.is_quadratic else "Generalized linear"
-    title = f"{kind} mixed model" if fit.model.terms else f"{kind} model"
-    if fit.family.response_kind == "survival":
-        title = "Cox frailty model" if fit.model.terms else "Cox model"
+    title = fit.family.title(is_mixed=bool(fit.model.terms))
     return Summary(title, _facts(result), _tables(result, alpha), _notes(fit))
 
 
@@ -88,7 +84,7 @@ def _facts(result: Reported) -> list[tuple[str, str]]:
     facts = [("Formula", fit.formula)] if fit.formula else []
     facts.append(("Family", f"{fit.family.name}, {fit.family.link.name} link"))
     if response.event is not None:
-        what = "status" if fit.family.response_kind == "survival" else response.name
+        what = "status" if fit.family.support.has_risk_sets else response.name
         facts.append(("Event", f"{what} = {response.event}"))
     elif response.categories:
         facts.append(("Categories", fit.family.describe_categories(response.categories)))
@@ -151,7 +147,7 @@ def _tables(result: Reported, alpha: float) -> list[tuple[str, pd.DataFrame]]:
         rows[name] = (value, error, np.nan, np.nan)
     has_constant = "dispersion" in submodels and not parameters.has_dispersion_formula(fit)
     if has_constant or fit.estimate.dispersion is not None:
-        phi, is_residual = result.dispersion, fit.family.name == "gaussian"
+        phi, is_residual = result.dispersion, fit.family.has_residual_variance
         error = parameters.dispersion_error(fit) if submodels.pop("dispersion", None) else np.nan
         name, sd = ("Residual", np.sqrt(phi)) if is_residual else ("Dispersion", np.nan)
         rows[name] = (phi, error if phi else np.nan, sd, np.nan)
@@ -208,7 +204,7 @@ def _notes(fit: Fitted) -> list[str]:
         labels.group for labels, term in pairs if not term.structure.n_parameters
     ):
         notes.append(f"The variance of {', '.join(held)} was held fixed.")
-    if fit.settings.method.needs_large_clusters and fit.family.response_kind in _CATEGORICAL:
+    if fit.settings.method.needs_large_clusters and fit.family.support.is_categorical:
         n_responses = _count_responses(fit)
         small = [
             term_labels.group

@@ -66,7 +66,7 @@ def population_weights(fit: Fitted) -> Array:
     """How many individuals each fitted row stands for: its weight times its trials."""
     obs = fit.model.observations
     weights = obs.weighted(np.ones(len(obs)))
-    if fit.family.response_kind == "nominal":
+    if fit.family.support.has_categories and fit.family.support.has_trials:
         return weights * obs.y.sum(axis=1)
     return weights if obs.trials is None else weights * obs.trials
 

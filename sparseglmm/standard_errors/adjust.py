@@ -109,7 +109,7 @@ def _check_plain(fit: FitResult) -> None:
 
 
 def _model_rows(fit: FitResult) -> ModelRows:
-    kind = CoxRows if fit.family.response_kind == "survival" else ModelRows
+    kind = CoxRows if fit.family.support.has_risk_sets else ModelRows
     return kind(fit._model, fit._x)
 
 

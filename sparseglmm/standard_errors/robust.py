@@ -130,14 +130,14 @@ def check_kind(fit: FitResult, n_factors: int, kind: str) -> None:
             f"robust_se does not apply to a mixed fit by method={fit.method!r}. Fit it by laplace, "
             "agq or pql."
         )
-    is_cox = fit.family.response_kind == "survival"
+    is_cox = fit.family.support.has_risk_sets
     if model.terms and is_cox:
         raise ModelError("robust_se applies to a Cox model only if it has no random term.")
 
 
 def check_nesting(model: Model, labels: Labels, factor: Factor) -> None:
     """Raise unless the likelihood is a sum over the groups of the factor."""
-    sets, is_cox = model.observations.sets, model.family.response_kind == "survival"
+    sets, is_cox = model.observations.sets, model.family.support.has_risk_sets
     if sets is not None and not is_cox and not _lies_within(sets, factor.codes):
         raise ModelError(f"Every matched set must lie within one group of '{factor.name}'.")
     for term_labels, term in zip(labels.terms, model.terms):

@@ -19,7 +19,6 @@ from sparseglmm.families.working import FisherWeights
 from sparseglmm.linalg.whitening import Whitening
 
 _CHUNK = 16_384
-_CATEGORICAL = ("binomial", "ordered", "nominal")
 
 
 class Working(NamedTuple):
@@ -121,7 +120,7 @@ class ModelRows(WorkingRows):
         counts = obs.weighted(np.ones(len(obs)))
         if self.sets is not None or "dispersion" in family.auxiliary_names:
             return 1 / np.maximum(counts, 1)
-        if family.response_kind not in _CATEGORICAL:
+        if not family.support.is_categorical:
             return 0.0
         return 1 / np.maximum(counts if obs.trials is None else counts * obs.trials, 1)
 

@@ -10,9 +10,8 @@ import pandas as pd
 from sparseglmm._checks import check_choice
 from sparseglmm._memory import require_memory
 from sparseglmm._types import Array
-from sparseglmm.covariance.correlated_levels import Autoregressive, Exchangeable
 from sparseglmm.covariance.levels import LevelPrecision
-from sparseglmm.covariance.patterned import AutoregressiveEffects, ExchangeableEffects
+from sparseglmm.covariance.named import STRUCTURES
 from sparseglmm.covariance.structures import Structure
 from sparseglmm.design import Design, Factor, RandomTerm
 from sparseglmm.design.labels import listing
@@ -23,7 +22,6 @@ from sparseglmm.fitting.terms import TermSource, term_sources
 
 __all__ = ["Relationship", "pedigree", "related_sources"]
 
-_STRUCTURES = ("ar1", "cs", "arh1", "csh")
 #: If neighbours are typically more steps apart than this, the times lie on no useful grid.
 _LONGEST_GAP = 1000
 
@@ -50,11 +48,11 @@ def related_sources(
             changes[group] = {"precision": given._precision}
         elif isinstance(given, str):
             changes[group] = _named(
-                design, terms, check_choice(f"covariance[{group!r}]", given, _STRUCTURES)
+                design, terms, check_choice(f"covariance[{group!r}]", given, STRUCTURES)
             )
         else:
             raise ModelError(
-                f"covariance[{group!r}] must be one of {', '.join(_STRUCTURES)}, or a "
+                f"covariance[{group!r}] must be one of {', '.join(STRUCTURES)}, or a "
                 "Relationship. Wrap a matrix as sg.Relationship(covariance=...) or "
                 "sg.Relationship(precision=...)."
             )
@@ -95,7 +93,7 @@ def _named(design: Design, terms: list[RandomTerm], name: str) -> dict[str, Any]
         )
     if len(term.names) > 1:
         return {"structure": _over_columns(term, name)}
-    if name.endswith(("h", "h1")):
+    if STRUCTURES[name].over_levels is None:
         raise ModelError(
             f"{name!r} gives each column of a term its own variance, so it needs a term such as "
             "(0 + C(time) | subject)."
@@ -111,21 +109,21 @@ def _over_columns(term: RandomTerm, name: str) -> Structure:
             f"(1 | {group}), or the columns of a term with no intercept and a single bar, as in "
             f"(0 + C(time) | {group})."
         )
-    kind = AutoregressiveEffects if name.startswith("ar") else ExchangeableEffects
-    return kind(len(term.names), equal_variances=name in ("ar1", "cs"))
+    return STRUCTURES[name].over_columns(len(term.names))
 
 
 def _over_levels(design: Design, factor: Factor, name: str) -> LevelPrecision:
     """The last part of `a:b` varies within the groups that the other parts make."""
-    labels = factor.labels
+    labels, (_, make, is_in_time) = factor.labels, STRUCTURES[name]
+    assert make is not None
     groups = np.zeros(len(labels), np.int64)
     if isinstance(labels, pd.MultiIndex):
         for codes, level in zip(labels.codes[:-1], labels.levels):
             groups = pd.factorize(groups * len(level) + codes)[0]
-    elif name == "cs":
+    elif not is_in_time:
         raise ModelError(
             f"A correlation shared by all levels of '{factor.name}' cannot be told apart from the "
-            f'intercept. "cs" needs groups of levels, as in (1 | group:{factor.name}).'
+            f'intercept. "{name}" needs groups of levels, as in (1 | group:{factor.name}).'
         )
     sizes = np.bincount(groups)
     if sizes.max() < 2:
@@ -133,14 +131,14 @@ def _over_levels(design: Design, factor: Factor, name: str) -> LevelPrecision:
             f"No group in '{factor.name}' has two levels, so there is no correlation to estimate. "
             "The time or member comes last, as in (1 | subject:time)."
         )
-    if name == "ar1":
-        return Autoregressive(groups, _steps(design, factor))
+    if is_in_time:
+        return make(groups, _steps(design, factor))
     require_memory(
         150.0 * np.square(sizes, dtype=float).sum(),
         f"Compound symmetry in groups of up to {sizes.max():,} levels",
         "Nested terms, (1 | group/member), fit the same model if the correlation is positive.",
     )
-    return Exchangeable(groups)
+    return make(groups)
 
 
 def _steps(design: Design, factor: Factor) -> Array:

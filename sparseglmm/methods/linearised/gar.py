@@ -30,7 +30,7 @@ _CURVATURE = {"gaussian": 0, "poisson": 0, "exponential": 1, "gamma": 1, "invers
 def estimate(model: Model, settings: Settings) -> Estimate:
     """Fit by GAR, with ML or REML variance components."""
     family = model.family
-    links = (*_ATTENUATION, "identity") if family.name == "binomial" else ("log", "identity")
+    links = (*_ATTENUATION, "identity") if family.support.has_trials else ("log", "identity")
     if not family.is_glm or family.link.name not in links:
         raise ModelError(
             f'method="gar" has no marginal mean for the {family.name} family with the '
@@ -53,7 +53,7 @@ class _Linearisation:
         marginal = shrink * point.fixed + (0.5 * spread if link.name == "log" else 0.0)
         exact = family.derivatives(obs, marginal, point.auxiliary)
         weights = family.expected_information(obs, marginal, point.auxiliary)
-        if family.name == "binomial":
+        if family.support.has_trials:
             bend = -weights if obs.trials is None else -weights / np.maximum(obs.trials, 1)
         elif link.name == "log" or not _CURVATURE[family.name]:
             bend = np.full(1, _CURVATURE[family.name])

@@ -26,7 +26,7 @@ _STEP = 1e-4
 def estimate(model: Model, settings: Settings) -> Estimate:
     """Fit by MQL, with ML or REML variance components."""
     family = model.family
-    if "zero_inflation" in family.auxiliary_names or family.name.startswith("double_"):
+    if not family.mean_is_inverse_link:
         raise ModelError(
             'method="mql" needs a family whose mean is the inverse link of the predictor, which a '
             'zero-inflated or double one is not. Use method="laplace" or method="pql".'

@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 
 from sparseglmm._types import Array
-from sparseglmm.covariance.structures import Independent, Unstructured
 from sparseglmm.engine.boundary import covariance_gradient
 from sparseglmm.engine.laplace import contribution
 from sparseglmm.engine.layout import Layout, Parameters
@@ -92,8 +91,7 @@ def _from_average(average: Array, free: Array, first: int) -> tuple[Array, str]:
 
 def _is_linear_in_covariances(layout: Layout) -> bool:
     return all(rho.start == rho.stop for rho in layout.rho) and all(
-        isinstance(structure, Independent | Unstructured) or not structure.n_parameters
-        for structure in layout.structures
+        structure.is_linear or not structure.n_parameters for structure in layout.structures
     )
 
 

@@ -12,9 +12,6 @@ from typing import Any
 import numpy as np
 
 from sparseglmm._types import Array
-from sparseglmm.covariance.correlated_levels import CorrelatedLevels
-from sparseglmm.covariance.patterned import Patterned
-from sparseglmm.covariance.structures import Independent, Unstructured
 from sparseglmm.engine.model import Model, RandomTerm
 from sparseglmm.errors import ModelError
 from sparseglmm.families.rows import RowFamily
@@ -78,19 +75,13 @@ class _TermCoordinates:
 
     def __init__(self, term: RandomTerm, spread: float, prior: Any, lkj: float) -> None:
         self._term, self._prior, structure = term, prior, term.structure
-        self._unscale, self._pairs = np.linalg.inv(term.scaling), np.tril_indices(structure.dim, -1)
-        self._lower = np.tril_indices(structure.dim)
-        self._levels = term.precision if isinstance(term.precision, CorrelatedLevels) else None
         if term.precision is not None:
             spread /= math.sqrt(term.precision.typical_variance)
         # Each correlation c has a density proportional to (1 - c^2) ** shape in h.
-        shapes: list[float] = []
-        self.n_deviations = min(structure.dim, structure.n_parameters)
-        if isinstance(structure, Patterned):
-            self.n_deviations, shapes = structure.n_parameters - 1, [1.0]
-        elif isinstance(structure, Unstructured):
-            shapes = list(lkj + 0.5 * (structure.dim - 2 - self._pairs[1]))
-        self._shapes = np.array(shapes + [1.0] * (self._levels is not None))
+        shapes, self.n_deviations = structure.correlation_shapes(lkj), structure.n_deviations
+        self._n_within = len(shapes)
+        n_between = 0 if term.precision is None else term.precision.n_parameters
+        self._shapes = np.array(shapes + [1.0] * n_between)
         scales = _DEVIATION_SCALE * spread * np.linalg.norm(term.scaling, axis=1)
         self._log_scales = np.log(scales[: self.n_deviations])
         self.size = self.n_deviations + len(self._shapes)
@@ -104,34 +95,19 @@ class _TermCoordinates:
 
     def parameters(self, h: Array) -> tuple[Array, Array]:
         """theta and rho."""
-        structure = self._term.structure
-        deviations, correlations = np.exp(h[: self.n_deviations]), np.tanh(h[self.n_deviations :])
-        rho = np.zeros(0) if self._levels is None else self._levels.parameters_at(correlations[-1])
-        if isinstance(structure, Patterned):
-            return structure.parameters_at(deviations, correlations[0]), rho
-        if not self.n_deviations:
-            return deviations, rho
-        if isinstance(structure, Independent) or structure.dim == 1:
-            return deviations * self._unscale.diagonal(), rho
-        partial = np.eye(structure.dim)
-        partial[self._pairs] = correlations[: len(self._pairs[0])]
-        root = partial * deviations[:, None]
-        root[:, 1:] *= np.sqrt(np.cumprod(1 - partial**2, axis=1))[:, :-1]
-        return _triangular(self._unscale @ root)[self._lower], rho
+        term, deviations = self._term, np.exp(h[: self.n_deviations])
+        correlations = np.tanh(h[self.n_deviations :])
+        within, between = correlations[: self._n_within], correlations[self._n_within :]
+        rho = np.zeros(0) if term.precision is None else term.precision.from_coordinates(between)
+        return term.structure.from_coordinates(deviations, within, term.scaling), rho
 
     def coordinates(self, theta: Array, rho: Array) -> Array:
         """The inverse of `parameters`, kept off the boundary."""
         structure = self._term.structure
         root = self._term.scaling @ structure.factor(theta)
-        correlations: list[float] = []
-        if isinstance(structure, Patterned):
-            correlations = [structure.position(theta)]
-        elif isinstance(structure, Unstructured):
-            lower = _triangular(root)
-            remaining = np.sqrt(np.cumsum(lower[:, ::-1] ** 2, axis=1))[:, ::-1]
-            correlations = list(np.nan_to_num(lower[self._pairs] / remaining[self._pairs]))
-        if self._levels is not None:
-            correlations.append(self._levels.position(rho))
+        correlations = structure.correlations(theta, self._term.scaling)
+        if self._term.precision is not None:
+            correlations += self._term.precision.correlations(rho)
         logs = np.log(np.linalg.norm(root, axis=1)[: self.n_deviations])
         logs = np.clip(logs, self._log_scales - 12, self._log_scales + 3)
         return np.concatenate([logs, np.arctanh(np.clip(correlations, -0.9999, 0.9999))])
@@ -141,22 +117,13 @@ class _TermCoordinates:
         logs = 0.5 * np.log(np.exp(2 * draws[:, : self.n_deviations]).mean(axis=0))
         rest = np.arctanh(np.tanh(draws[:, self.n_deviations :]).mean(axis=0))
         theta, rho = self.parameters(np.concatenate([logs, rest]))
-        structure = self._term.structure
-        if isinstance(structure, Unstructured) and structure.dim > 1:
-            roots = np.hstack([structure.factor(self.parameters(h)[0]) for h in draws])
-            theta = _triangular(roots / math.sqrt(len(draws)))[self._lower]
-        return theta, rho
+        exact = self._term.structure.mean_parameters(lambda: (self.parameters(h)[0] for h in draws))
+        return theta if exact is None else exact, rho
 
     def typical(self) -> Array:
         """A point that the prior allows."""
         logs = self._log_scales - 1 if self._prior is None else np.log(self._prior.median())
         return np.append(np.broadcast_to(logs, self.n_deviations), np.zeros(len(self._shapes)))
-
-
-def _triangular(root: Array) -> Array:
-    """The Cholesky factor of root root', which may be singular."""
-    upper = np.asarray(np.linalg.qr(root.T, mode="r"))
-    return upper.T * np.copysign(1.0, upper.diagonal())
 
 
 def _check_applies(priors: Priors, model: Model, *, has_dispersion: bool) -> None:
@@ -168,7 +135,7 @@ def _check_applies(priors: Priors, model: Model, *, has_dispersion: bool) -> Non
             'priors["sd"] covers a factor whose variance is fixed. Name the other factors, as in '
             '{"sd": {"herd": ...}}.'
         )
-    if priors.lkj and not any(isinstance(s, Unstructured) and s.dim > 1 for s in structures):
+    if priors.lkj and not any(s.is_free and s.dim > 1 for s in structures):
         raise ModelError('priors["lkj"] needs a term with correlated effects, such as (x | g).')
 
 

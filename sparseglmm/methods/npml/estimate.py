@@ -6,7 +6,6 @@ import numpy as np
 
 from sparseglmm._checks import check_count
 from sparseglmm._types import Array
-from sparseglmm.covariance.structures import Independent, Unstructured
 from sparseglmm.engine.estimate import Estimate, Method, Settings, vanished_auxiliary
 from sparseglmm.engine.model import Model
 from sparseglmm.engine.problem import Problem
@@ -67,9 +66,7 @@ def _check_term(model: Model) -> None:
             f'method="npml" needs exactly one random term, such as (1 | g) or (x | g).{advice}'
         )
     (term,) = model.terms
-    is_free = isinstance(term.structure, Unstructured) or (
-        isinstance(term.structure, Independent) and term.structure.dim == 1
-    )
+    is_free = term.structure.is_free or (term.structure.is_linear and term.structure.dim == 1)
     if not is_free or term.precision is not None or term.level_weights is not None:
         raise ModelError(
             'method="npml" leaves the distribution of the effects free, so ||, fix_variance=, '

@@ -61,7 +61,7 @@ class Search:
         self.n_steps = 0
         family = problem.family
         self._is_unitless = family.link.is_unitless
-        self._can_run_off = self._is_unitless and family.response_kind not in ("real", "positive")
+        self._can_run_off = self._is_unitless and family.support.is_discrete
 
     def _find_shift(self) -> Array:
         layout = self.problem.layout

@@ -85,7 +85,7 @@ class Quasi(ExtendedFamily):
 
     def excess(self, obs: Observations, mean: Array) -> Array:
         """f in each row; a row of no trials counts as a row of one."""
-        if self.response_kind == "count":
+        if self.support.is_count:
             return self.form.excess(mean, None)
         return self.form.excess(mean, np.maximum(trials_of(obs), np.ones(len(obs))))
 
@@ -123,7 +123,7 @@ class Quasi(ExtendedFamily):
         for remaining, weight in zip(_NODES, _WEIGHTS):
             t = mean + difference * (1 - remaining)
             change = 1 / np.maximum(self.ratio(obs, t, phi), least) - 1 / ratio
-            nominal = t if self.response_kind == "count" else t * (1 - t) / trials_of(obs)
+            nominal = t if self.support.is_count else t * (1 - t) / trials_of(obs)
             term = 2 * weight * remaining * difference**2 * change / nominal
             deviance += np.where(nominal > 0, term, 0.0)
         return np.maximum(deviance, 0.0)
@@ -134,7 +134,7 @@ class Quasi(ExtendedFamily):
         """Gamma or beta mixing gives a ratio above 1; shrinking to the mean gives one below."""
         mean, trials = self.mean(eta), np.ones(len(obs)) * trials_of(obs)
         ratio = self.ratio(obs, mean, self.phi(auxiliary))
-        if self.response_kind == "count":
+        if self.support.is_count:
             draws = draw_gamma_poisson(mean, ratio - 1, rng)
         else:
             draws = draw_beta_binomial(trials, mean, (ratio - 1) / np.maximum(trials - 1, 1), rng)

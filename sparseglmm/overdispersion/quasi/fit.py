@@ -190,7 +190,7 @@ def _check_model(model: Model) -> None:
             "sg.quasi takes no random terms. Use sg.fit with the beta_binomial or "
             'negative_binomial family, or with method="pql" and scale="estimate".'
         )
-    call = "f(mu)" if family.response_kind == "count" else "f(p, m)"
+    call = "f(mu)" if family.support.is_count else "f(p, m)"
     try:
         excess = family.excess(obs, family.start_mean(obs))
     except (TypeError, ValueError) as error:

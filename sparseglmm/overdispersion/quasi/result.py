@@ -84,7 +84,7 @@ def analysis_of_deviance(
 
 
 def _variance_formula(family: Quasi) -> str:
-    is_count, form = family.response_kind == "count", family.form
+    is_count, form = family.support.is_count, family.form
     nominal = "mu" if is_count else "m p (1 - p)"
     if form.is_constant:
         return f"phi {nominal}"

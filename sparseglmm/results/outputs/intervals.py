@@ -14,7 +14,6 @@ from scipy import special
 from sparseglmm._checks import check_alpha, check_count
 from sparseglmm._progress import progress_bar
 from sparseglmm._types import Array
-from sparseglmm.covariance.structures import Unstructured
 from sparseglmm.engine.refit import (
     Refit,
     Refitter,
@@ -116,7 +115,7 @@ def _variances(fit: Fitted) -> Iterator[tuple[str, Quantity]]:
         names = effect_names(fit, [position]) if term.structure.n_parameters else []
         for a, name in enumerate(names):
             yield f"{labels.group}: var({name})", Deviation(model, position, a)
-        if isinstance(term.structure, Unstructured):
+        if term.structure.is_free:
             for a, b in combinations(range(len(names)), 2):
                 name = f"{labels.group}: corr({names[a]}, {names[b]})"
                 yield name, EffectCorrelation(model, position, a, b)

@@ -136,7 +136,7 @@ class _Averages:
     def __init__(self, fit: Fitted, scale: str, effects: str) -> None:
         self._fit, self._scale = fit, check_choice("scale", scale, ("response", "link"))
         self._effects = check_choice("effects", effects, ("average", "zero"))
-        if scale == "response" and fit.family.response_kind in ("binary", "survival"):
+        if scale == "response" and not fit.family.support.has_response_scale:
             raise ModelError(
                 f"The likelihood of the {fit.family.name} family leaves out the baseline risk, so "
                 'there is no mean response to average. Use scale="link".'
@@ -152,7 +152,7 @@ class _Averages:
                 SeparationWarning,
             )
         names = fit.family.predictor_names if scale == "link" else fit.labels.response.categories
-        has_several = fit.family.response_kind in ("ordered", "nominal") and names
+        has_several = fit.family.support.has_categories and names
         self.categories = [f"{name}:" for name in names or ()] if has_several else [""]
         held = "averaged over" if effects == "average" else "at zero"
         self.note = f"On the {scale} scale" + f", {held} random effects" * bool(fit.model.terms)

@@ -29,7 +29,7 @@ class Predictor:
         is_conditional = fit.model.terms and not fit.estimate.is_marginal
         if effects == "average" and scale == "response" and is_conditional:
             require_normal_effects(fit, "Averaging over the random effects", 'Use effects="zero".')
-            if fit.family.response_kind == "binary":
+            if fit.family.support.has_matched_sets:
                 raise ModelError(
                     "The probabilities of a matched set depend on one another, so they are not "
                     'averaged over random effects. Use effects="zero" or scale="link".'
@@ -72,11 +72,11 @@ def predict(
 
 def warn_of_range(fit: Fitted, means: Array) -> None:
     """Warn of means that the response cannot have, which some models give beyond their data."""
-    kind = fit.family.response_kind
-    if kind == "ordered":
+    support = fit.family.support
+    if support.is_ordered:
         is_outside, what = np.isnan(means).any(axis=1), "nominal= makes the thresholds cross"
-    elif kind in ("binomial", "count", "positive"):
-        is_outside = ~(means >= 0) | ((means > 1) & (kind == "binomial"))
+    elif support.is_bounded and support.has_response_scale and not support.has_categories:
+        is_outside = ~(means >= support.mean_range[0]) | (means > support.mean_range[1])
         what = f"the {fit.family.link.name} link takes the mean out of its range"
     else:
         return
@@ -96,7 +96,7 @@ def predict_interval(
     if data is not None and scale == "response":
         warn_of_range(fit, values)
     link = get_link("identity") if scale == "link" else fit.family.link
-    if scale == "response" and (values.ndim > 1 or fit.family.response_kind == "binary"):
+    if scale == "response" and (values.ndim > 1 or fit.family.support.has_matched_sets):
         link = get_link("logit")
     # Working from eta keeps the limits right where the mean rounds to the end of its range.
     is_plain = values.shape == eta.shape and np.array_equal(values, link.inverse(eta))
@@ -149,7 +149,7 @@ class _RandomPart:
                 f"{what} has no design-based form, since it concerns one cluster. "
                 'Use effects="average" or effects="zero".'
             )
-        if fit.family.response_kind == "survival":
+        if fit.family.support.has_risk_sets:
             raise ModelError(
                 f"{what} is not available for a Cox model, whose baseline hazard links all "
                 f"the frailties. {advice} The frailties' own are in random_effects_se."
@@ -172,7 +172,7 @@ class _RandomPart:
 
 def _uncertainty(fit: Fitted, predictor: Predictor, random: _RandomPart) -> tuple[Array, Array]:
     """The derivatives of the predictions in x, and their variance from x and from u."""
-    is_matched = fit.family.response_kind == "binary"
+    is_matched = fit.family.support.has_matched_sets
     if random.roots is not None and is_matched and predictor.scale == "response":
         raise ModelError(
             "Given the random effects, standard errors of matched sets exist only for "

@@ -138,7 +138,7 @@ def new_rows(
         for term, fitted in zip(new.random, fit.model.terms)
     ]
     obs = Observations(np.zeros(len(new.rows)))
-    if sets and fit.family.response_kind == "binary":
+    if sets and fit.family.support.has_matched_sets:
         obs = new_sets(fit, new)
     return Rows(
         model=fit.model,

@@ -83,12 +83,12 @@ def simulate(fit: Fitted, draws: int, effects: str, seed: Any) -> pd.DataFrame:
         columns = pd.MultiIndex.from_product([columns, response.categories or ()])
         return pd.DataFrame(y.reshape(len(index), -1).astype(np.int64), index, columns)
     # The draws of an underdispersed quasi fit are fractions, even where the response had labels.
-    if fit.family.response_kind in ("real", "positive") or not np.array_equal(y, np.rint(y)):
+    if not fit.family.support.is_discrete or not np.array_equal(y, np.rint(y)):
         return pd.DataFrame(y, index, columns)
     if response.categories is None:
         return pd.DataFrame(y.astype(np.int64), index, columns)
     codes = y.argmax(axis=2) if y.ndim == 3 else y.astype(np.int64)
-    kind = pd.CategoricalDtype(list(response.categories), fit.family.response_kind == "ordered")
+    kind = pd.CategoricalDtype(list(response.categories), fit.family.support.is_ordered)
     labelled = {k: pd.Categorical.from_codes(codes[:, k], dtype=kind) for k in columns}
     return pd.DataFrame(labelled).set_axis(index).set_axis(columns, axis=1)
 

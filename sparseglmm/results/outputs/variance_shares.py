@@ -26,15 +26,6 @@ from sparseglmm.results.support import (
     separated_directions,
 )
 
-#: The variance of the latent error behind each link of a categorical response.
-_LATENT = {
-    "logit": math.pi**2 / 3,
-    "probit": 1.0,
-    "cloglog": math.pi**2 / 6,
-    "loglog": math.pi**2 / 6,
-}
-_CATEGORICAL = ("binomial", "ordinal", "multinomial", "conditional_logit")
-
 
 class _Shares:
     """The variance of the linear predictor over the fitted rows, by source."""
@@ -72,14 +63,12 @@ class _Shares:
         family, link = fit.family, fit.family.link.name
         has_extra = "zero_inflation" in family.auxiliary_names
         scale = fit.estimate.dispersion if "dispersion" not in family.auxiliary_names else None
-        if family.name in _CATEGORICAL and link in _LATENT and not has_extra and scale is None:
-            return _LATENT[link]
-        if family.response_kind == "survival":
-            return _LATENT["cloglog"]
+        if family.latent_variance is not None and scale is None:
+            return family.latent_variance
         eta, auxiliary = rows.fixed_predictor(x), rows.auxiliary_predictors(x)
         if isinstance(family, RowFamily) and family.is_quadratic:
             return float((self._weights * family.variance(rows.obs, eta, auxiliary)).sum())
-        if hasattr(family, "variance") and link == "log" and family.response_kind != "binomial":
+        if isinstance(family, RowFamily) and link == "log" and not family.support.is_categorical:
             eta = eta + 0.5 * rows.effect_covariances(x)[:, 0, 0]
             eta = np.full(len(eta), special.logsumexp(eta, b=self._weights))
             relative = family.variance(rows.obs, eta, auxiliary) / family.mean(eta, auxiliary) ** 2

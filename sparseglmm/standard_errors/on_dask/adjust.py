@@ -52,7 +52,7 @@ def adjust_se(
         fit.family.n_predictors,
     )
     factors = check_groups(list(map(counted_factor, names, totals.level_counts)))
-    has_sets = fit.family.response_kind == "binary"
+    has_sets = fit.family.support.has_matched_sets
     if has_sets or slopes:
         adjust.check_informative(totals, names, totals.mean_squares, has_sets=has_sets)
     how = adjust.adjustment(totals, factors, covariances, kind, pinned, totals.moment_sums)
