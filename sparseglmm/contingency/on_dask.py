@@ -27,7 +27,7 @@ from sparseglmm.survey.design import (
     survey_row_args,
     wanted_rows,
 )
-from sparseglmm.survey.variance import Linearisation, SampleDesign, Strata
+from sparseglmm.survey.variance import Linearisation, SampleDesign, Strata, StratumSums
 
 _USED, _ROWS, _COUNT, _WEIGHT = (f"_sparseglmm_{n}" for n in ("used", "rows", "count", "weight"))
 _SQUARES = "_sparseglmm_squares"
@@ -92,7 +92,10 @@ class _PooledUnits(Linearisation):
     def covariance_of_psu_totals(self, totals: Array) -> Array:
         strata = Strata(self.n_sampled, self.fractions, self.lonely)
         squares = (totals.T * (strata.factors[self.strata] * self.concentration)) @ totals
-        return strata.covariance(group_totals(self.strata, len(self.n_sampled), totals.T), squares)
+        counts = self.n_sampled
+        sums = group_totals(self.strata, len(counts), totals.T)
+        scatter = squares - (sums.T * (strata.factors / counts)) @ sums
+        return strata.covariance([StratumSums(np.arange(len(counts)), counts, sums, scatter)])
 
 
 def _rows_as_units(survey: Survey, design: Design) -> SampleDesign:

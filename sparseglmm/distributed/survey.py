@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from sparseglmm._groups import group_totals, per_group
+from sparseglmm._groups import per_group
 from sparseglmm._types import Array
 from sparseglmm.design import Factor, as_frame, code_factor
 from sparseglmm.design.frames import Table
@@ -23,7 +23,7 @@ from sparseglmm.inference import sandwich
 from sparseglmm.survey import units as survey_units
 from sparseglmm.survey.design import Survey, overall_weights
 from sparseglmm.survey.levels import Weighting, read_weighting, warn_if_unweighted
-from sparseglmm.survey.variance import Strata
+from sparseglmm.survey.variance import Strata, StratumSums
 
 
 def psu_grouping(survey: Survey | None) -> Grouping | None:
@@ -169,19 +169,11 @@ def linearised_covariance(
     problem: RemoteProblem, settings: Settings, estimate: Estimate, plan: Plan
 ) -> Array:
     """The design-based covariance of all parameters."""
-    size, factors = len(estimate.x), plan.strata.factors
-    sums, squares = np.zeros((len(factors), size)), np.zeros((size, size))
-    for strata, shard_sums, shard_squares in problem.on_shards(
-        _scores, settings, estimate, factors
-    ):
-        sums[strata] += shard_sums
-        squares += shard_squares
+    pieces = problem.on_shards(_scores, settings, estimate, plan.strata)
     bread = sandwich.bread(problem, settings, estimate)
-    return bread @ plan.strata.covariance(sums, squares) @ bread
+    return bread @ plan.strata.covariance(pieces) @ bread
 
 
-def _scores(shard: Shard, settings: Settings, estimate: Estimate, factors: Array) -> Any:
+def _scores(shard: Shard, settings: Settings, estimate: Estimate, strata: Strata) -> StratumSums:
     (totals,) = sandwich.score_totals(shard.problem, settings, estimate, [shard.units.psu])
-    strata, codes = np.unique(shard.units.strata, return_inverse=True)
-    squares = (totals.T * factors[shard.units.strata]) @ totals
-    return strata, group_totals(codes, len(strata), totals.T), squares
+    return strata.add_up(shard.units.strata, totals)

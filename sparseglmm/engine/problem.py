@@ -111,11 +111,15 @@ def add_up(outputs: Sequence[Any]) -> Any:
     return sum(outputs)
 
 
+def count_parts(n_rows: int) -> int:
+    """Into how many parts the rows are divided. An even count keeps two cores equally busy."""
+    return 1 if n_rows < PART_ROWS // 4 else 2 * -(-n_rows // (2 * PART_ROWS))
+
+
 def _split(model: Model) -> list[tuple[Any, ...]]:
     """The rows, levels and cluster numbers of each part."""
     n_rows, sets = len(model.observations), model.observations.sets
-    # An even count keeps two cores equally busy.
-    n_parts = 1 if n_rows < PART_ROWS // 4 else 2 * -(-n_rows // (2 * PART_ROWS))
+    n_parts = count_parts(n_rows)
     by_set = None if sets is None else sort_by_key(sets, int(sets.max()) + 1)[0]
     if not model.terms:
         if sets is not None:

@@ -22,6 +22,9 @@ from sparseglmm.linalg.pattern import sort_by_key
 
 RowScores = Callable[[Part, Array, Settings], Array]
 
+#: A leverage this close to 1 is 1 but for rounding.
+_SOLE_LEVERAGE = 1e-9
+
 
 def has_scores(settings: Settings) -> bool:
     """Whether the method's equations for the coefficients are sums over top-level clusters."""
@@ -99,10 +102,31 @@ def _expected_weights(part: Part, x: Array) -> Array:
     return part.obs.weighted(part.family.expected_information(part.obs, *predictors))
 
 
-def scatter(totals: Array, *, small_sample: bool) -> Array:
-    """The sum of squares of cluster totals, times G / (G - 1) if asked."""
-    centred = totals - totals.mean(axis=0)  # the variances' scores do not vanish under REML
-    return centred.T @ centred * (len(totals) / (len(totals) - 1) if small_sample else 1.0)
+class ScoreSums(NamedTuple):
+    """Over clusters: their number, and the sums of their scores and of the outer squares."""
+
+    n_clusters: int
+    total: Array
+    squares: Array
+
+    @classmethod
+    def of(cls, totals: Array, n_clusters: int | None = None) -> "ScoreSums":
+        """From (clusters, parameters) totals, of which only `n_clusters` may have any data."""
+        count = len(totals) if n_clusters is None else n_clusters
+        return cls(count, totals.sum(axis=0), totals.T @ totals)
+
+    def meat(self, *, small_sample: bool) -> Array:
+        """The scatter of the clusters' scores, times G / (G - 1) if asked."""
+        count = self.n_clusters
+        # Centred, since the variances' scores do not add up to zero under REML.
+        scatter = self.squares - np.outer(self.total, self.total) / count
+        return scatter * (count / (count - 1) if small_sample else 1.0)
+
+
+def leverage_factors(leverages: Array, power: float) -> Array:
+    """(1 - leverage) ** power, by which a cluster's residuals are inflated in each direction."""
+    # A direction that one cluster alone determines has no residual to inflate.
+    return np.where(leverages < 1 - _SOLE_LEVERAGE, np.abs(1 - leverages) ** power, 0.0)
 
 
 def without_negative_variances(covariance: Array, metric: Array) -> tuple[Array, bool]:
@@ -174,8 +198,7 @@ def from_reduced_sums(total: ReducedSums, root: Array) -> tuple[Array, Array]:
 def reduced_sums(grams: Array, scores: Array, contrasts: Array) -> ReducedSums:
     """The sums for clusters with these shares of the information and these scores."""
     leverages, vectors = np.linalg.eigh(grams)
-    # A direction that one cluster alone determines has no residual to inflate.
-    inflation = np.where(leverages < 1 - 1e-9, np.abs(1 - leverages) ** -0.5, 0.0)
+    inflation = leverage_factors(leverages, -0.5)
     adjustments = (vectors * inflation[:, None]) @ vectors.transpose(0, 2, 1)
     adjusted = np.einsum("gab,gb->ga", adjustments, scores)
     directions = adjustments @ contrasts

@@ -18,9 +18,10 @@ from sparseglmm.engine.estimate import Estimate, Method, Settings
 from sparseglmm.engine.glm import fixed_predictors, maximise_fixed
 from sparseglmm.engine.model import Model
 from sparseglmm.engine.part import Part
-from sparseglmm.engine.problem import PART_ROWS, Problem
+from sparseglmm.engine.problem import Problem, count_parts
 from sparseglmm.errors import DataError
 from sparseglmm.families.rows import RowFamily
+from sparseglmm.inference.sandwich import leverage_factors
 from sparseglmm.linalg.dense import inverse_root
 from sparseglmm.population_average.correlation import Clusters, WorkingCorrelation
 
@@ -221,7 +222,7 @@ def _solve(
 
 def _bounds(starts: Array) -> list[tuple[int, int]]:
     """Ranges of clusters with about equal numbers of rows."""
-    n_blocks = 2 * -(-starts[-1] // (2 * PART_ROWS)) if starts[-1] > PART_ROWS // 2 else 1
+    n_blocks = count_parts(int(starts[-1]))
     cuts = np.unique(np.searchsorted(starts, np.linspace(0, starts[-1], n_blocks + 1)))
     return list(zip(cuts, cuts[1:]))
 
@@ -254,9 +255,7 @@ def _cluster_scores(D: Array, e: Array, starts: Array, power: float) -> Array:
         chosen = np.flatnonzero(sizes == size)
         cluster_rows = D.T[starts[chosen, None] + np.arange(size)]
         _, singular, directions = np.linalg.svd(cluster_rows, full_matrices=False)
-        left = 1 - singular**2
-        # A direction that one cluster alone determines has no residual to inflate.
-        factors = np.where(left > 1e-10, left**power, 0.0)
+        factors = leverage_factors(singular**2, power)
         along = np.einsum("gkp,gp->gk", directions, scores[chosen])
         scores[chosen] = np.einsum("gkp,gk->gp", directions, factors * along)
     return scores

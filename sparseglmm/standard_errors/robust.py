@@ -184,7 +184,8 @@ def _sandwich_parts(fit: FitResult, factors: Sequence[Factor], kind: str) -> tup
     crossed = [_without_empty_groups(fit, cross("groups", members)).codes for members in subsets]
     totals = sandwich.score_totals(problem, fit._settings, estimate, crossed)
     meat = sum(
-        (-1) ** (len(subset) + 1) * sandwich.scatter(group_scores, small_sample=kind != "CR0")
+        (-1) ** (len(subset) + 1)
+        * sandwich.ScoreSums.of(group_scores).meat(small_sample=kind != "CR0")
         for subset, group_scores in zip(subsets, totals)
     )
 

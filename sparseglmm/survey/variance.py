@@ -1,12 +1,25 @@
 """The sampling variance of weighted totals, by linearisation or from replicate weights."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from sparseglmm._groups import group_totals
 from sparseglmm._types import Array
+
+
+class StratumSums(NamedTuple):
+    """All that the variance needs of some PSUs, such as those of one partition."""
+
+    #: The strata that they lie in, and for each their number and the sum of their totals.
+    strata: Array
+    counts: Array
+    sums: Array
+    #: Their scatter about those means, each stratum's times its factor.
+    scatter: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,12 +50,28 @@ class Strata:
             means[self._is_lonely] = sums.sum(axis=0) / self.n_sampled.sum()
         return means
 
-    def covariance(self, sums: Array, squares: Array) -> Array:
-        """From `sums`, and the sum over PSUs of the factor times the total's outer square."""
+    def add_up(self, strata: Array, totals: Array) -> StratumSums:
+        """Reduce the (PSUs, k) totals of some PSUs, given the stratum of each."""
+        present, codes, counts = np.unique(strata, return_inverse=True, return_counts=True)
+        sums = group_totals(codes, len(present), totals.T)
+        deviations = (totals - (sums / counts[:, None])[codes]) * np.sqrt(self.factors)[
+            strata, None
+        ]
+        return StratumSums(present, counts, sums, deviations.T @ deviations)
+
+    def covariance(self, pieces: Sequence[StratumSums]) -> Array:
+        """The sum over strata of (1 - f) n / (n - 1) times the scatter of the PSUs' totals."""
+        factors, n_empty = self.factors, self.n_sampled.astype(float)
+        sums = np.zeros((len(factors), len(pieces[0].scatter)))
+        for piece in pieces:
+            sums[piece.strata] += piece.sums
+            n_empty[piece.strata] -= piece.counts
         centres = self.centres(sums)
-        weighted = centres.T * self.factors
-        crossed = weighted @ sums
-        return squares - crossed - crossed.T + (weighted * self.n_sampled) @ centres
+        covariance = (centres.T * (factors * n_empty)) @ centres  # a PSU without rows totals zero
+        for strata, counts, piece_sums, scatter in pieces:
+            gaps = piece_sums / counts[:, None] - centres[strata]
+            covariance += scatter + (gaps.T * (factors[strata] * counts)) @ gaps
+        return covariance
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,15 +108,9 @@ class Linearisation(SampleDesign):
         return self.covariance_of_psu_totals(group_totals(self.psu, len(self.strata), values.T))
 
     def covariance_of_psu_totals(self, totals: Array) -> Array:
-        """The sum over strata of (1 - f) n / (n - 1) times the scatter of the (PSUs, k) totals."""
-        counts = self.n_sampled
-        strata = Strata(counts, self.fractions, self.lonely)
-        means = strata.centres(group_totals(self.strata, len(counts), totals.T))
-        factors = strata.factors
-        deviations = (totals - means[self.strata]) * np.sqrt(factors)[self.strata, None]
-        # A PSU without rows has a total of zero.
-        n_empty = counts - np.bincount(self.strata, minlength=len(counts))
-        return deviations.T @ deviations + (means.T * (factors * n_empty)) @ means
+        """The covariance of the column sums of (PSUs, k) totals."""
+        strata = Strata(self.n_sampled, self.fractions, self.lonely)
+        return strata.covariance([strata.add_up(self.strata, totals)])
 
 
 @dataclass(frozen=True, eq=False)

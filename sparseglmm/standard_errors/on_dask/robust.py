@@ -47,11 +47,10 @@ def robust_se(fit: DistributedFit, groups: Any, kind: str) -> RobustFit:
         problem = _problem(
             fit, Grouping(":".join(grouping.name for grouping in subset), tuple(variables))
         )
-        count, total, squares = add_up(problem.on_shards(_score_sums, *arguments))
+        sums = sandwich.ScoreSums(*add_up(problem.on_shards(_score_sums, *arguments)))
         if len(subset) == 1:
-            factors += check_groups([counted_factor(subset[0].name, count)])
-        scatter = squares - np.outer(total, total) / count
-        meat += (-1) ** (len(subset) + 1) * scatter * (1 if kind == "CR0" else count / (count - 1))
+            factors += check_groups([counted_factor(subset[0].name, sums.n_clusters)])
+        meat += (-1) ** (len(subset) + 1) * sums.meat(small_sample=kind != "CR0")
     reduce_bias = partial(_reduce_bias, problem, *arguments)
     return robust.robust_fit(DistributedRobustFit, fit, factors, kind, problem, meat, reduce_bias)
 
@@ -83,10 +82,10 @@ def _shard(
     return shard
 
 
-def _score_sums(shard: Shard, settings: Settings, estimate: Estimate) -> tuple[int, Array, Array]:
+def _score_sums(shard: Shard, settings: Settings, estimate: Estimate) -> sandwich.ScoreSums:
     codes, n_used = shard.units
     (totals,) = sandwich.score_totals(shard.problem, settings, estimate, [codes])
-    return n_used, totals.sum(axis=0), totals.T @ totals
+    return sandwich.ScoreSums.of(totals, n_used)
 
 
 def _reduce_bias(
