@@ -16,11 +16,32 @@ from sparseglmm.linalg.dense import inverse_root, positive_inverse
 _EPSILON = float(np.finfo(float).eps)
 #: Curvatures this much smaller than expected count as flat.
 _FLAT = 1e-6
+#: A curvature below minus this, in squared standard errors, marks a saddle.
 _SADDLE = 1e-3
 #: Quasi-Newton steps between measurements of the Hessian, on top of one per parameter.
 _PATIENCE = 20
 #: BFGS starts afresh once it has changed a variance by this factor.
 _DRIFT = 300.0
+#: A step must gain this share of what its slope promises (Armijo's condition).
+_SUFFICIENT_GAIN = 1e-4
+#: Each shortening at least halves a step, so after this many it is below a billionth.
+_MOST_SHORTENINGS = 30
+#: A search ends at this Newton decrement for each independent piece of data, since the last
+#: Newton step is then exact to rounding, but never at more than a hundredth of a standard error.
+_TARGET_PER_PIECE, _LOOSEST_TARGET = 1e-12, 1e-4
+#: What is accepted in a flat valley, where BFGS creeps: 0.003 standard errors.
+_SLOW_TARGET = 1e-5
+#: Inner iterations are this much more precise than the step that they serve.
+_INNER_SHARE = 1e-5
+#: BFGS ignores a curvature below this share of the one that it expected, as rounding.
+_LEAST_CURVATURE = 1e-8
+#: The difference step, in standard errors, for one piece of data and at most. It balances the
+#: change of the Hessian over the step against the noise in the gradient.
+_STEP_PER_PIECE, _LONGEST_STEP = 3e-6, 1e-3
+#: The base point of all differences is found to this share of their step.
+_BASE_SHARE = 1e-6
+#: A parameter whose standard error is this many step limits has run off.
+_RUN_OFF = 30
 
 
 class Evaluation(NamedTuple):
@@ -50,7 +71,7 @@ class Objective(ABC):
     #: The fewest independent pieces of data behind any parameter. The more there are, the less
     #: the Hessian changes over one standard error.
     sample_size: float = 1.0
-    #: The leading block of `metric` that is the exact negative Hessian.
+    #: The size of `exact_block`.
     n_exact: int = 0
     #: The Newton decrement that ends a search in which no Hessian is measured.
     rough_decrement: float = 1e-6
@@ -65,6 +86,10 @@ class Objective(ABC):
     @abstractmethod
     def metric(self, x: Array) -> Array:
         """An approximate negative Hessian at the point that was evaluated last."""
+
+    def exact_block(self, x: Array) -> Array:
+        """The leading block of the negative Hessian, at the point that was evaluated last."""
+        return self.metric(x)[: self.n_exact, : self.n_exact]
 
     def search_metric(self, at: Evaluation) -> Array:
         """As `metric`, made safe to step by."""
@@ -81,7 +106,7 @@ def line_search(
     """The first point along the step that improves enough, and the share of the step taken."""
     slope = float(step @ current.gradient)
     length = 1 / max(1.0, float(np.abs(step / objective.step_limits(current.x)).max(initial=0)))
-    for _ in range(30):
+    for _ in range(_MOST_SHORTENINGS):
         trial = objective.evaluate(current.x + length * step, tolerance)
         if trial is None:
             length *= 0.3
@@ -89,7 +114,7 @@ def line_search(
         gain = trial.value - current.value
         if abs(gain) < trial.noise + current.noise:  # the slopes are then the better witness
             gain = 0.5 * length * (slope + float(step @ trial.gradient))
-        if gain > 1e-4 * length * slope:
+        if gain > _SUFFICIENT_GAIN * length * slope:
             return trial, length
         peak = 0.5 * length * slope / max(length * slope - gain, 1e-300)
         length *= min(max(peak, 0.1), 0.5)
@@ -119,8 +144,10 @@ def maximise(
         decrement = float(step @ current.gradient)
         if not measure and decrement < objective.rough_decrement:
             return Optimum(current.x + step, inverse, None, iteration)
-        target = max(1e-12 * objective.sample_size, (10 * _resolution(current.x, inverse)) ** 2)
-        target = min(target, 1e-4)
+        target = max(
+            _TARGET_PER_PIECE * objective.sample_size, (10 * _resolution(current.x, inverse)) ** 2
+        )
+        target = min(target, _LOOSEST_TARGET)
         is_last = iteration == max_iterations
         measured = decrement < target or stalled or is_last or iteration >= next_measurement
         if measured:
@@ -133,7 +160,7 @@ def maximise(
             decrement = float(step @ current.gradient)
             # A long search is in a flat, curved valley beside a singular covariance matrix.
             is_slow = stalled or iteration > 2 * _PATIENCE + len(current.x)
-            if escape is None and decrement < (1e-5 if is_slow else 0.0) + 100 * target:
+            if escape is None and decrement < (_SLOW_TARGET if is_slow else 0.0) + 100 * target:
                 return Optimum(current.x + step, inverse, None, iteration)
             if stalled or is_last:
                 reason = _STALLED if stalled else f"it reached max_iterations={max_iterations}"
@@ -143,7 +170,9 @@ def maximise(
 
         # A step that is likely to be the last is evaluated well enough to measure the Hessian at.
         is_precise = measure and decrement < 1e3 * target
-        tolerance = min((1e-5 if measure else 10 * objective.rough_decrement) * decrement, 1.0)
+        tolerance = min(
+            (_INNER_SHARE if measure else 10 * objective.rough_decrement) * decrement, 1.0
+        )
         if is_precise:
             tolerance = _precise_tolerance(objective, current.x, inverse)
         trial, length = line_search(objective, current, step, tolerance)
@@ -183,7 +212,7 @@ def _has_drifted(inverse: Array, anchor: Array) -> bool:
 
 def _bfgs(inverse: Array, step: Array, change: Array) -> Array:
     curvature, pushed = float(step @ change), inverse @ change
-    if not curvature > 1e-8 * float(change @ pushed):
+    if not curvature > _LEAST_CURVATURE * float(change @ pushed):
         # The function is convex along the step, so the next step that way should be longer.
         along = float(step @ np.linalg.lstsq(inverse, step, rcond=None)[0])
         return inverse + np.outer(step, step) / along if along > 0 else inverse
@@ -194,12 +223,12 @@ def _bfgs(inverse: Array, step: Array, change: Array) -> Array:
 
 def _difference_step(objective: Objective, x: Array, inverse: Array) -> float:
     """In standard errors."""
-    size = min(3e-6 * math.sqrt(objective.sample_size), 1e-3)
+    size = min(_STEP_PER_PIECE * math.sqrt(objective.sample_size), _LONGEST_STEP)
     return max(size, math.sqrt(_resolution(x, inverse)))
 
 
 def _precise_tolerance(objective: Objective, x: Array, inverse: Array) -> float:
-    return (1e-6 * _difference_step(objective, x, inverse)) ** 2
+    return (_BASE_SHARE * _difference_step(objective, x, inverse)) ** 2
 
 
 def _measure_hessian(
@@ -217,11 +246,11 @@ def _measure_hessian(
     # A parameter that has run off, such as the log of a vanished dispersion, is measured alone:
     # it would shorten any direction that it shared until that looked flat.
     limits = objective.step_limits(x)
-    is_alone = np.diag(inverse) > (30 * limits) ** 2
+    is_alone = np.diag(inverse) > (_RUN_OFF * limits) ** 2
     inverse = np.where(is_alone | is_alone[:, None], np.diag(np.diag(inverse)), inverse)
     directions = np.zeros_like(inverse)
     if n_exact:
-        directions[:n_exact, :n_exact] = inverse_root(objective.metric(x)[:n_exact, :n_exact])
+        directions[:n_exact, :n_exact] = inverse_root(objective.exact_block(x))
     # Upper triangular, so that the coefficients' directions move no variance.
     directions[n_exact:, n_exact:] = inverse_root(positive_inverse(inverse[n_exact:, n_exact:]))
     reach = np.abs(directions / limits[:, None]).max(axis=0, initial=1.0)
@@ -229,7 +258,7 @@ def _measure_hessian(
 
     curvature = np.eye(len(x))
     for k in range(n_exact, len(x)):
-        shifted = objective.evaluate(x + size * directions[:, k], (1e-5 * size) ** 2)
+        shifted = objective.evaluate(x + size * directions[:, k], (_INNER_SHARE * size) ** 2)
         if shifted is None:
             return None
         curvature[:, k] = (base.gradient - shifted.gradient) @ directions / size

@@ -1,27 +1,29 @@
 """From a design to the arrays of a model, and the labels that its results will carry."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from sparseglmm._types import Array
 from sparseglmm.design import CodedResponse, Design, ModelMatrix, build_design, code_response
 from sparseglmm.design.frames import row_error
-from sparseglmm.engine.model import Auxiliary, AuxiliaryDesign, Model
-from sparseglmm.errors import DataError, DataWarning, ModelError, warn
+from sparseglmm.engine.model import Model
+from sparseglmm.errors import DataError, ModelError
 from sparseglmm.families.base import Family, Observations
+from sparseglmm.fitting.auxiliary import (
+    Whitener,
+    build_auxiliary,
+    check_identified,
+    warn_of_dropped,
+)
 from sparseglmm.fitting.request import Request
 from sparseglmm.fitting.terms import TermSource, build_terms, term_sources
 from sparseglmm.linalg.whitening import Whitening, whiten
 from sparseglmm.results.labels import Columns, Labels
-
-#: Whitens some matrices side by side, centred or not. "" names the fixed matrix.
-Whitener = Callable[[Sequence[str], bool], Whitening]
 
 #: Responses whose units span rows have their own way from a design to a model.
 _BUILDERS = {"binary": "sparseglmm.fitting.matched", "survival": "sparseglmm.fitting.survival"}
@@ -120,11 +122,11 @@ def assemble(
     whitener = whitener or partial(_whiten, {"": fixed, **side}, used)
     family.check_observations(obs)
     whitening = whitener([""], not family.has_intercept)
-    _warn_of_dropped(fixed, whitening, "the formula")
-    auxiliary, auxiliary_columns = _auxiliary(family, side, whitening, whitener)
+    warn_of_dropped(fixed, whitening, "the formula")
+    auxiliary, auxiliary_columns = build_auxiliary(family, side, whitening, whitener)
     terms = build_terms(sources, family, obs, request.fix_variance)
     model = Model(family, obs, fixed.values, whitening, offset, terms, auxiliary)
-    _check_identified(model, fixed, side, whitener)
+    check_identified(model, fixed, side, whitener)
     labels = Labels(
         response=replace(response, y=np.zeros(0), trials=None),
         fixed=Columns(fixed.names, fixed.terms, whitening.kept),
@@ -145,68 +147,3 @@ def _whiten(
 ) -> Whitening:
     values = [matrices[name].values for name in names]
     return whiten(np.hstack(values) if values[1:] else values[0], centred=centred, used=used)
-
-
-def _warn_of_dropped(matrix: ModelMatrix, whitening: Whitening, where: str) -> None:
-    if not whitening.kept.all():
-        names = [name for name, kept in zip(matrix.names, whitening.kept) if not kept]
-        shown = ", ".join(names[:10]) + (f" and {len(names) - 10} more" if len(names) > 10 else "")
-        warn(
-            f"Dropped from {where}, as constant or collinear with earlier columns: {shown}.",
-            DataWarning,
-        )
-
-
-def _auxiliary(
-    family: Family, side: Mapping[str, ModelMatrix], fixed: Whitening, whitener: Whitener
-) -> tuple[Auxiliary, tuple[Columns, ...]]:
-    """Each auxiliary predictor is a constant, or follows the formula given under its name."""
-    if not family.auxiliary_names:
-        return Auxiliary(), ()
-    prepared: dict[str, tuple[Array | None, Array, Array, Columns]] = {}
-    for name in dict.fromkeys(family.auxiliary_names):
-        matrix = side.get(name)
-        if matrix is None or matrix.names == ("Intercept",):
-            constant = Columns(("Intercept",), ("Intercept",), np.ones(1, dtype=bool))
-            prepared[name] = None, np.ones((1, 1)), np.ones((1, 1)), constant
-            continue
-        if family.auxiliary_is_location and "Intercept" not in matrix.names:
-            raise ModelError(f"{name}= must keep its intercept, which stands for the thresholds.")
-        whitening = whitener([name], False)
-        _warn_of_dropped(matrix, whitening, f"{name}=")
-        if not whitening.rank:
-            raise ModelError(f'{name}= has no columns; write "~ 1" for a constant.')
-        columns = Columns(matrix.names, matrix.terms, whitening.kept)
-        start = (whitening.means @ whitening.transform)[:, None]
-        prepared[name] = (
-            whitening.apply(matrix.values).T,
-            start,
-            whitening.transform[whitening.kept],
-            columns,
-        )
-
-    matrices, starts, transforms, labels = zip(*(prepared[name] for name in family.auxiliary_names))
-    bounds = np.cumsum([0, *map(len, starts)])
-    designs = tuple(map(AuxiliaryDesign, matrices, map(slice, bounds, bounds[1:])))
-    shift = None
-    if family.auxiliary_is_location:  # the thresholds took up the means of the centred X
-        shift = np.zeros((bounds[-1], fixed.rank))
-        shift[bounds[:-1]] = fixed.means @ fixed.transform
-    return Auxiliary(designs, block_diag(*starts), block_diag(*transforms), shift), labels
-
-
-def _check_identified(
-    model: Model, fixed: ModelMatrix, side: Mapping[str, ModelMatrix], whitener: Whitener
-) -> None:
-    family = model.family
-    if not model.layout.size and not model.terms:
-        raise ModelError("The model has no parameter to estimate; add a term or an intercept.")
-    if family.auxiliary_is_location and side:
-        (name, matrix), kept = next(iter(side.items())), model.whitening.kept
-        both = whitener([name, ""], False)
-        repeated = np.array(fixed.names)[kept & ~both.kept[len(matrix.names) :]]
-        if len(repeated):
-            raise ModelError(
-                f"{', '.join(repeated)} cannot be both in the formula and in {name}=, which "
-                "already gives it an effect at every threshold. Take it out of the formula."
-            )

@@ -1,8 +1,15 @@
-"""Every method on every kind of result gives numbers, or a warning or an error of ours."""
+"""Each kind of result answers exactly the outputs that it should, and refuses the others.
+
+There is a kind for every family and method in the tables. refusals.json lists what each refuses;
+after a deliberate change, rewrite it with SPARSEGLMM_RECORD=1 and read the difference.
+"""
 
 import inspect
+import json
+import os
 import pickle
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,6 +18,8 @@ from scipy import sparse
 
 import sparseglmm as sg
 from sparseglmm.errors import SparseGLMMError, SparseGLMMWarning
+from sparseglmm.fitting.methods import METHODS
+from sparseglmm.fitting.request import resolve_family
 
 figure = pytest.importorskip("matplotlib.figure")
 
@@ -26,17 +35,36 @@ def from_arrays(data):
     return sg.fit_arrays(data["count"].to_numpy(), np.ones((len(data), 1)), [Z], "poisson")
 
 
+#: The model of each kind of response.
+FORMULAS = {
+    "real": "real" + MIXED,
+    "positive": "positive" + MIXED,
+    "count": "count" + MIXED,
+    "binomial": "cbind(count, w)" + MIXED,
+    "ordered": "grade" + MIXED,
+    "nominal": "kind" + MIXED,
+    "binary": "case ~ x + arm + strata(set) + (0 + x | g)",
+    "survival": "Surv(positive, binary)" + MIXED,
+}
+OPTIONS = {"mcmc": {"draws": 50, "warmup": 50, "seed": 1}}
+RECORD = Path(__file__).with_name("refusals.json")
+
 KINDS = {
+    **{
+        f"family {name}": fitted(FORMULAS[resolve_family(name).response_kind], name)
+        for name in sg.families._FAMILIES
+    },
+    **{
+        f"method {name}": fitted("count" + MIXED, "poisson", method=name, **OPTIONS.get(name, {}))
+        for name in METHODS
+    },
     "satterthwaite": lambda data: sg.fit("real" + MIXED, data).satterthwaite(),
     "weights": fitted("count" + PLAIN, "poisson", freq_weights="w", offset="x"),
     "zero inflated": fitted("count" + MIXED, "negative_binomial", zero_inflation="~ 1"),
     "nominal": fitted("grade ~ x + (1 | g)", "ordinal", nominal="~ arm"),
     "multinomial": fitted("kind" + PLAIN, "multinomial"),
     "matched": fitted("case ~ x + arm + strata(set)", "conditional_logit"),
-    "cox": fitted("Surv(positive, binary)" + MIXED, "cox"),
     "ar1": fitted("count ~ x + (1 | g:t)", "poisson", covariance={"g:t": "ar1"}),
-    **{m: fitted("count" + MIXED, "poisson", method=m) for m in ("agq", "mql", "hglm", "npml")},
-    "mcmc": fitted("binary" + MIXED, "binomial", method="mcmc", draws=50, warmup=50, seed=1),
     "arrays": from_arrays,
     "robust quasi": lambda data: sg.robust_se(sg.quasi("count" + PLAIN, data, "poisson"), "g"),
     "gee": lambda data: sg.gee("count" + PLAIN, data, "g", "poisson"),
@@ -79,7 +107,7 @@ def outputs(result, data, ax):
 @pytest.mark.parametrize("kind", KINDS)
 def test_an_answer_or_a_reason(mixed_data, kind):
     data = mixed_data[:150].assign(t=np.arange(150) % 10).set_axis(np.arange(150)[::-1] // 2)
-    before, answered = data.copy(), []
+    before, refused = data.copy(), []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SparseGLMMWarning)
         result = pickle.loads(pickle.dumps(KINDS[kind](data)))
@@ -89,12 +117,19 @@ def test_an_answer_or_a_reason(mixed_data, kind):
             try:
                 value = output()
             except SparseGLMMError:
+                refused.append(name)
                 continue
-        answered.append(name)
         assert all(issubclass(warning.category, SparseGLMMWarning) for warning in caught), name
         if isinstance(value, float | pd.Series | pd.DataFrame) and not caught:
             assert not np.any(pd.isna(value)), name
-    assert len(answered) >= 7
+    recorded = json.loads(RECORD.read_text("utf-8"))
+    if os.environ.get("SPARSEGLMM_RECORD"):
+        recorded[kind] = refused
+        lines = [
+            f"{json.dumps(key)}: {json.dumps(recorded[key])}" for key in KINDS if key in recorded
+        ]
+        RECORD.write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")
+    assert refused == recorded[kind]
     pd.testing.assert_frame_equal(data, before)
 
 

@@ -13,7 +13,6 @@ from reference_data import load
 from sparseglmm.engine import refit
 from sparseglmm.engine.refit import Refitter
 from sparseglmm.errors import BoundaryWarning, ModelError, SeparationWarning
-from sparseglmm.fitting import methods
 from sparseglmm.results.outputs.simulation import Simulator
 
 CHI_SQUARED = stats.chi2.ppf(0.95, 1)
@@ -111,7 +110,7 @@ def test_warm_refits_agree_with_fresh_fits(any_fit):
     refitter = Refitter(simulator.model, any_fit._settings, any_fit._estimate)
     for rng in refit.generators(3, 2):
         obs = simulator.draw(rng)
-        fresh = methods.run(replace(any_fit._model, observations=obs), any_fit._settings)
+        fresh = any_fit._settings.run(replace(any_fit._model, observations=obs))
         warm = refitter.estimate(obs)
         assert warm.loglik == pytest.approx(fresh.loglik, abs=1e-5)
         assert_allclose(warm.eta, fresh.eta, atol=2e-3)
@@ -138,7 +137,13 @@ def test_bootstrap_does_not_depend_on_threads(herds, monkeypatch):
 
 def test_bootstrap_of_a_method_without_a_likelihood(mixed_data):
     fit = sg.fit("binary ~ x + (1 | g)", mixed_data, "binomial", method="pql")
-    assert fit.bootstrap(draws=8, seed=1)["x"].std() == pytest.approx(fit.bse["x"], rel=0.7)
+    draws, simulator = fit.bootstrap(draws=3, seed=1), Simulator(fit._fitted)
+    for rng, drawn in zip(refit.generators(1, 3), draws.to_numpy(), strict=True):
+        data = mixed_data.assign(binary=simulator.draw(rng).y)
+        fresh = sg.fit(fit.formula, data, "binomial", method="pql")
+        assert_allclose(drawn, [*fresh.params, fresh.cov_re["g"].iloc[0, 0]], rtol=1e-6)
+    # The standard deviation of 200 draws has a relative error of 5%.
+    assert fit.bootstrap(draws=200, seed=1)["x"].std() == pytest.approx(fit.bse["x"], rel=0.15)
     with pytest.raises(ModelError, match="needs a likelihood"):
         fit.conf_int(method="profile")
 

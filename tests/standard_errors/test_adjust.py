@@ -163,9 +163,20 @@ def test_estimated_variances_recover_the_truth(family):
     assert "moment estimates" in adjusted.summary()
 
 
-def test_the_estimated_variance_allows_for_the_fitted_coefficients(seeds):
-    # Williams's estimate of the same quantity on the logit scale, and REML's, are near 0.1.
-    assert sg.adjust_se(seeds, "plate").variance["plate"] == pytest.approx(0.1, abs=0.015)
+def test_the_estimated_variance_allows_for_the_fitted_coefficients():
+    # In a balanced design the unbiased moment estimate is that of the analysis of variance. Five
+    # coefficients take 5 of the 12 degrees of freedom between groups, so ignoring them shows.
+    rng, g = np.random.default_rng(1), np.arange(72) // 6
+    X = np.column_stack([np.ones(12), rng.normal(size=(12, 4))])
+    y = 2 * rng.normal(size=12)[g] + rng.normal(size=72)
+    data = pd.DataFrame(X[g, 1:], columns=list("abcd")).assign(y=y, g=g)
+    means = y.reshape(12, 6).mean(axis=1)
+    between, within = (
+        np.linalg.lstsq(X, means, rcond=None)[1][0] / 7,
+        np.sum((y - means[g]) ** 2) / 60,
+    )
+    found = sg.adjust_se(sg.fit("y ~ a + b + c + d", data), "g").variance["g"]
+    assert found == pytest.approx(between - within / 6, rel=1e-8)
 
 
 @pytest.mark.parametrize(("formula", "groups"), [("y ~ x", "INDEX"), ("TICKS ~ C(area)", "area")])
