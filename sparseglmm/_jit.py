@@ -5,21 +5,25 @@ from typing import Any
 
 import numba
 
+from sparseglmm._kernel_cache import KernelCache
+
 # "contract" allows fused multiply-adds but keeps NaN and infinity meaningful.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "no_cfunc_wrapper": True,
+}
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use, and cache on disk where a folder is writable."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)  # type: ignore[call-overload]
-    except RuntimeError:
-        return numba.njit(**_OPTIONS)(function)  # type: ignore[call-overload]
+    dispatcher = numba.njit(**_OPTIONS)(function)  # type: ignore[call-overload]
+    if dispatcher is not function:  # as it is under NUMBA_DISABLE_JIT
+        dispatcher._cache = KernelCache(dispatcher)
+    return dispatcher
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a scalar helper into its callers, so that their loops can vectorise.
-
-    The disk cache of a caller in another file does not notice an edit to the helper.
-    """
+    """Compile a scalar helper into its callers, so that their loops can vectorise."""
     return numba.njit(forceinline=True, **_OPTIONS)(function)  # type: ignore[call-overload]

@@ -7,8 +7,6 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-from numba.core import event
-
 from sparseglmm._checks import check_flag
 
 DELAY_SECONDS = 2.0
@@ -38,13 +36,27 @@ class _Bar:
 
 
 _current: ContextVar[_Bar | None] = ContextVar("sparseglmm_progress", default=None)
+_has_explained = False
+
+
+def _is_watched() -> bool:
+    """True if the error stream is a terminal or a notebook, and not a file or a pipe."""
+    try:
+        return sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel")
+    except (AttributeError, ValueError):  # absent or closed
+        return False
 
 
 @contextmanager
 def progress_bar(progress: bool | None, label: str, total: int | None = None) -> Iterator[None]:
-    """Collect `advance` calls: shown at once if True, never if False, after a delay if None."""
-    progress = None if progress is None else check_flag("progress", progress)
-    bar = None if progress is False else _Bar(label, total, 0.0 if progress else DELAY_SECONDS)
+    """Collect `advance` calls: shown at once if True, and never if False.
+
+    With None they are shown after a delay, unless the error stream is redirected.
+    """
+    if progress is None:
+        bar = _Bar(label, total, DELAY_SECONDS) if _is_watched() else None
+    else:
+        bar = _Bar(label, total, 0.0) if check_flag("progress", progress) else None
     token = _current.set(bar)
     try:
         yield
@@ -61,18 +73,15 @@ def advance(status: str = "") -> None:
         bar.advance(status)
 
 
-class _CompileNotice(event.Listener):
-    said = False
-
-    def on_start(self, event: Any) -> None:
-        ours = event.data["dispatcher"].py_func.__module__.startswith("sparseglmm.")
-        if ours and not self.said and _current.get() is not None:
-            self.said = True
-            print("sparseglmm: compiling kernels on first use ...", file=sys.stderr)
-
-    def on_end(self, event: Any) -> None:
-        if (bar := _current.get()) is not None and bar.delay:  # compiling is not a slow fit
-            bar.show_at = time.monotonic() + bar.delay
+def compiling_starts() -> None:
+    """Explain the wait, once in a process and only where a bar could be shown."""
+    global _has_explained
+    if not _has_explained and _current.get() is not None:
+        _has_explained = True
+        print("sparseglmm: compiling kernels on first use ...", file=sys.stderr)
 
 
-event.register("numba:compile", _CompileNotice())
+def compiling_ends() -> None:
+    """Start the bar's delay again, since compiling is not a slow fit."""
+    if (bar := _current.get()) is not None and bar.delay:
+        bar.show_at = time.monotonic() + bar.delay

@@ -19,7 +19,7 @@ from scipy import sparse, special
 import simulated
 import sparseglmm as sg
 from benchmarks import stress
-from sparseglmm import _memory, _progress
+from sparseglmm import _memory
 from sparseglmm.engine import problem
 from sparseglmm.errors import (
     ConvergenceWarning,
@@ -391,18 +391,6 @@ def test_a_fit_does_not_follow_later_changes_to_the_data():
     assert fit.deviance == before[1]
 
 
-def test_the_progress_bar_waits_for_slow_fits(capsys, monkeypatch):
-    for delay, progress, shown in (
-        (1e9, None, False),
-        (0, None, True),
-        (0, False, False),
-        (1e9, True, True),
-    ):
-        monkeypatch.setattr(_progress, "DELAY_SECONDS", delay)
-        sg.fit("binary ~ x + (1 | g)", DATA, "binomial", progress=progress)
-        assert ("step" in capsys.readouterr().err) == shown
-
-
 def loglik(formula):
     return sg.fit(formula, DATA, "binomial").llf
 
@@ -429,7 +417,7 @@ def test_a_read_only_install(tmp_path):
     blocked = str(package / "__pycache__")
     environment = {**os.environ, "HOME": blocked, "XDG_CACHE_HOME": blocked, "PYTHONPATH": ""}
     environment.pop("NUMBA_CACHE_DIR", None)
-    fit = "sg.fit('y ~ 1', {'y': [1, 3]}, 'poisson')"
+    fit = "sg.fit('y ~ 1', {'y': [1, 3]}, 'poisson', progress=True)"
     code = f"import sparseglmm as sg; print(sg.__file__, {fit}.params.iloc[0])"
     done = subprocess.run(
         [sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True

@@ -1,7 +1,6 @@
 """A row of eight numbers as one value in a kernel, held in vector registers.
 
 Numba's own vectoriser keeps so short a running sum in memory, and checks for overlap at each row.
-The disk cache of a kernel does not notice an edit to this file.
 """
 
 from typing import Any
