@@ -4,12 +4,15 @@ Imports are local, so that a worker's memory holds only the package that it meas
 """
 
 import re
+import sys
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from benchmarks.model import Model
+
+_LIKELIHOOD_METHODS = ("laplace", "ep", "auto", "agq", "ghq", "npml")
 
 
 def prepare(package, model, data, warm_up):
@@ -19,12 +22,13 @@ def prepare(package, model, data, warm_up):
     return partial(fit, pd.read_pickle(data))
 
 
-def _values(llf, params, bse, converged=True):
+def _values(llf, params, bse, converged=True, **more):
     return {
         "llf": float(llf),
         "params": np.asarray(params, dtype=float).tolist(),
         "bse": np.asarray(bse, dtype=float).tolist(),
         "converged": bool(converged),
+        **more,
     }
 
 
@@ -32,15 +36,35 @@ def _sparseglmm(model, data):
     import sparseglmm as sg
 
     options = {}
-    if model.method != "laplace":
+    if model.design is not None:
+        options["survey"] = sg.Survey(**model.design)
+    if model.method is not None and model.groups:
         options["method"] = model.method
-    if model.nodes is not None:
+    if model.nodes is not None and model.groups:
         options["nodes"] = model.nodes
     if model.family == "gaussian":
         options["reml"] = False  # the one criterion that every peer has
     fit = sg.fit(model.formula, data, family=model.family, progress=False, **options)
-    llf = fit.llf if model.method in ("laplace", "agq", "ghq", "npml") else np.nan
-    return _values(llf, fit.params, fit.bse, fit.converged)
+    has_likelihood = model.design is None and fit.method in _LIKELIHOOD_METHODS
+    llf = fit.llf if has_likelihood else np.nan
+    variances = {name: np.diag(matrix).tolist() for name, matrix in fit.cov_re.items()}
+    return _values(llf, fit.params, fit.bse, fit.converged, variances=variances, method=fit.method)
+
+
+def _without_cholmod(model, data):
+    sys.modules["sksparse"] = None  # so that importing it fails, as if it were not installed
+    return _sparseglmm(model, data)
+
+
+def _glum(model, data):
+    from glum import GeneralizedLinearRegressor
+
+    response, fixed = model.formula.split(" ~ ")
+    weights, clusters = (data[model.design[key]].to_numpy() for key in ("weights", "psu"))
+    fit = GeneralizedLinearRegressor(family=model.family, alpha=0, drop_first=True)
+    X, y = data[fixed.split(" + ")], data[response]
+    fit.fit(X, y, weights, store_covariance_matrix=True, clusters=clusters)
+    return _values(np.nan, np.r_[fit.intercept_, fit.coef_], np.diag(fit.covariance_matrix_) ** 0.5)
 
 
 def _glmm(model, data):
@@ -85,6 +109,8 @@ def _gpboost(model, data, inversion="default"):
 
 FITTERS = {
     "sparseglmm": _sparseglmm,
+    "sparseglmm-no-cholmod": _without_cholmod,
+    "glum": _glum,
     "glmm": _glmm,
     "gpboost": _gpboost,
     "gpboost-cholesky": partial(_gpboost, inversion="cholesky"),

@@ -12,8 +12,11 @@ class Model:
 
     formula: str
     family: str
-    method: str = "laplace"
+    #: None for the default: Laplace, or quadrature where groups have weights.
+    method: str | None = None
     nodes: int | None = None
+    #: The arguments of `sg.Survey`.
+    design: dict | None = None
 
     @property
     def fixed_formula(self):

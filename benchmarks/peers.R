@@ -55,9 +55,24 @@ fit_clogit <- function(data) {
   values(fit$loglik[2], coef(fit), vcov(fit), fit$iter <= coxph.control()$iter.max)
 }
 
+# For the designs of `national`: its replicates where the data have them, or else strata and PSUs.
+fit_survey <- function(data) {
+  replicates <- grep("^replicate", names(data))
+  design <- if (length(replicates)) {
+    svrepdesign(
+      data = data[-replicates], repweights = data[replicates], weights = ~w, type = "Fay",
+      rho = 0.5, mse = TRUE
+    )
+  } else {
+    svydesign(~psu, strata = ~stratum, weights = ~w, data = data)
+  }
+  fit <- svyglm(model, design, family = quasibinomial())
+  values(NaN, coef(fit), vcov(fit), fit$converged)
+}
+
 run <- function(data) {
   data[groups] <- lapply(data[groups], factor)
-  list(lme4 = fit_lme4, glmmTMB = fit_glmmtmb, clmm = fit_clmm, clogit = fit_clogit)[[peer]](data)
+  get(paste0("fit_", tolower(peer)))(data)
 }
 
 peak_bytes <- function() {

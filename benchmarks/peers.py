@@ -10,6 +10,7 @@ from pathlib import Path
 from benchmarks.harness import measure_command, measure_function
 
 OURS = "sparseglmm"
+WITHOUT_CHOLMOD = "sparseglmm-no-cholmod"
 _GLM = ("gaussian", "binomial", "poisson", "negative_binomial")
 
 
@@ -18,6 +19,8 @@ class Peer:
     package: str
     families: tuple[str, ...]
     in_r: bool = False
+    #: Whether it fits regressions under a sampling design, in place of mixed models.
+    is_design_based: bool = False
 
 
 PEERS = {
@@ -29,6 +32,8 @@ PEERS = {
     "glmmTMB-parallel": Peer("glmmTMB", _GLM, in_r=True),
     "clmm": Peer("ordinal", ("ordinal",), in_r=True),
     "clogit": Peer("survival", ("conditional_logit",), in_r=True),
+    "glum": Peer("glum", ("binomial",), is_design_based=True),
+    "survey": Peer("survey", ("binomial",), in_r=True, is_design_based=True),
 }
 
 
@@ -54,7 +59,12 @@ def can_fit(name, model):
     """Whether the peer has the family and the method; some would fall back to another method."""
     if model.family not in PEERS[name].families:
         return False
-    if model.method == "laplace":
+    if PEERS[name].is_design_based:
+        is_regression = model.design is not None and not model.groups
+        return is_regression and (name == "survey" or "psu" in model.design)
+    if model.design is not None:
+        return False
+    if model.method in (None, "laplace"):
         # With one effect, gpboost's default is already Cholesky.
         return name != "gpboost-cholesky" or _effect_count(model) > 1
     if model.method != "agq" or model.nodes is None or model.family == "gaussian":
@@ -68,6 +78,8 @@ def can_fit(name, model):
 def differences(name, model):
     """How what the peer computes differs from what was asked."""
     notes = []
+    if name == "glum":
+        notes.append("SEs ignore the strata")
     if name == "clogit":
         notes.append("different model: no random effects")
     if name.startswith("gpboost") and model.slopes:
@@ -79,16 +91,20 @@ def differences(name, model):
     return notes
 
 
+def _is_in_r(name):
+    return name in PEERS and PEERS[name].in_r
+
+
 def write_data(frame, stem, names):
     """Save a data set in the forms that the named packages read."""
     frame.to_pickle(f"{stem}.pkl")
-    if any(name != OURS and PEERS[name].in_r for name in names):
+    if any(map(_is_in_r, names)):
         frame.to_csv(f"{stem}.csv", index=False)
 
 
 def measure(name, model, data, warm_up, *, limit, repeat):
     """Time one package on the data sets that `write_data` saved under these two stems."""
-    if name == OURS or not PEERS[name].in_r:
+    if not _is_in_r(name):
         files = {"data": f"{data}.pkl", "warm_up": f"{warm_up}.pkl"}
         arguments = {"package": name, "model": asdict(model), **files}
         return measure_function("benchmarks.fitters:prepare", arguments, limit=limit, repeat=repeat)

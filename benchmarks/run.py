@@ -26,6 +26,7 @@ HEADER = [
     "log-likelihood",
     "speed / fastest peer",
     f"time / {OURS}",
+    "variances",
     "notes",
 ]
 
@@ -38,7 +39,7 @@ def parse_arguments():
     add("--peers", nargs="*", choices=PEERS, help="all installed by default; no names for none")
     add("--limit", type=float, default=120, help="seconds for one package's timed fits (120)")
     add("--repeat", type=int, default=3, help="timed fits, of which the fastest is shown (3)")
-    add("--method", default="laplace", help="as in sg.fit (laplace)")
+    add("--method", help="as in sg.fit")
     add("--nodes", type=int, help="quadrature nodes")
     add("--json", type=Path, help="also write every time, estimate and standard error here")
     options = parser.parse_args()
@@ -46,7 +47,7 @@ def parse_arguments():
         parser.error(f"unknown workload {unknown[0]}; choose from {', '.join(workloads.SPECS)}")
     if options.repeat < 1 or options.limit <= 0 or min(options.rows) < 100:
         parser.error("--repeat and --limit must be positive, and --rows at least 100")
-    if options.nodes is not None and options.method == "laplace":
+    if options.nodes is not None and options.method in (None, "laplace"):
         parser.error("--nodes needs a quadrature method, such as --method agq")
     wanted = PEERS if options.peers is None else options.peers
     missing = [name for name in wanted if peer_version(name) is None]
@@ -71,29 +72,39 @@ def versions(names):
     return found | {PEERS[name].package: peer_version(name) for name in names}
 
 
-def compare(workload, rows, options):
-    """Measure each package in turn on one workload, and return a record for each, ours first."""
-    frame, formula, family = workloads.make(workload, rows)
-    model = Model(formula, family, options.method, options.nodes)
-    names = [OURS, *(name for name in options.peers if peers.can_fit(name, model))]
+def model_of(workload, method=None, nodes=None):
+    _, formula, family = workloads.SPECS[workload]
+    return Model(formula, family, method, nodes, workloads.DESIGNS.get(workload))
+
+
+def compare(workload, rows, model, repeats, limit):
+    """Measure packages in turn, each up to `repeats[package]` times, and return their records."""
+    frame, names = workloads.make(workload, rows)[0], list(repeats)
     rows, records = len(frame), []
     with tempfile.TemporaryDirectory() as folder:
         data, warm_up = Path(folder, "data"), Path(folder, "warm_up")
         peers.write_data(frame, data, names)
         del frame
         peers.write_data(workloads.make(workload, WARM_UP_ROWS, seed=2)[0], warm_up, names)
-        for name in names:
+        for name, repeat in repeats.items():
             print(f"{workload}, {rows:,} rows, {name}: ", end="", file=sys.stderr, flush=True)
-            result = peers.measure(
-                name, model, data, warm_up, limit=options.limit, repeat=options.repeat
-            )
+            result = peers.measure(name, model, data, warm_up, limit=limit, repeat=repeat)
             seconds = result.seconds if result.status == "ok" else None
             outcome = f"{seconds:.3g} s" if seconds else f"{result.status}\n{result.error}".strip()
-            print(outcome, file=sys.stderr)
+            print(outcome, describe_variances(result.values), file=sys.stderr)
             record = {"workload": workload, "rows": rows, "package": name, **asdict(model)}
             notes = peers.differences(name, model)
             records.append(record | asdict(result) | {"seconds": seconds, "notes": notes})
     return records
+
+
+def describe_variances(values):
+    """The method and the variances of one of our mixed fits."""
+    terms = [
+        f"{group} {' '.join(f'{variance:.4g}' for variance in variances)}"
+        for group, variances in values.get("variances", {}).items()
+    ]
+    return f"{values['method']}: {', '.join(terms)}" if terms else ""
 
 
 def _times(ratio):
@@ -112,8 +123,8 @@ def _ratio(top, bottom, limit):
 
 
 def table_rows(records, limit):
-    ours, *others = records
-    ran = [record for record in others if record["status"] != "failed"]
+    ours = records[0]
+    ran = [r for r in records if r["package"] in PEERS and r["status"] != "failed"]
     fastest = min(ran, key=lambda record: record["seconds"] or math.inf, default=None)
     for record in records:
         values, notes = record["values"], list(record["notes"])
@@ -131,31 +142,44 @@ def table_rows(records, limit):
             f"{values['llf']:.3f}" if math.isfinite(values.get("llf", math.nan)) else "",
             _ratio(fastest, record, limit),
             _ratio(record, ours, limit),
+            describe_variances(values),
             "; ".join(notes),
         ]
 
 
-def main():
-    options = parse_arguments()
-    report = {
-        "command": " ".join(["python -m benchmarks.run", *sys.argv[1:]]),
+def report(module, comparisons, options):
+    """Print the table of some comparisons, each a list of records with ours first."""
+    found = {
+        "command": " ".join([f"python -m benchmarks.{module}", *sys.argv[1:]]),
         "hardware": hardware(),
         "versions": versions(options.peers),
         "limit": options.limit,
         "results": [],
     }
     table = []
-    for workload in options.workloads or DEFAULT_WORKLOADS:
-        for rows in options.rows:
-            records = compare(workload, rows, options)
-            table += table_rows(records, options.limit)
-            report["results"] += records
-            if options.json:  # as we go, so that an interrupted run keeps what it has
-                options.json.write_text(json.dumps(report, indent=1))
+    for records in comparisons:
+        table += table_rows(records, options.limit)
+        found["results"] += records
+        if options.json:  # as we go, so that an interrupted run keeps what it has
+            options.json.write_text(json.dumps(found, indent=1))
     print(markdown_table(HEADER, table))
-    print(f"\nCommand: `{report['command']}`\n\nHardware: {report['hardware']}\n")
-    print("Versions:", ", ".join(f"{name} {number}" for name, number in report["versions"].items()))
-    return int(any(r["package"] == OURS and r["status"] != "ok" for r in report["results"]))
+    print(f"\nCommand: `{found['command']}`\n\nHardware: {found['hardware']}\n")
+    print("Versions:", ", ".join(f"{name} {number}" for name, number in found["versions"].items()))
+    return int(any(r["package"] == OURS and r["status"] != "ok" for r in found["results"]))
+
+
+def comparisons(options):
+    for workload in options.workloads or DEFAULT_WORKLOADS:
+        model = model_of(workload, options.method, options.nodes)
+        names = [OURS, *(name for name in options.peers if peers.can_fit(name, model))]
+        for rows in options.rows:
+            repeats = dict.fromkeys(names, options.repeat)
+            yield compare(workload, rows, model, repeats, options.limit)
+
+
+def main():
+    options = parse_arguments()
+    return report("run", comparisons(options), options)
 
 
 if __name__ == "__main__":
