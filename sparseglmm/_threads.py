@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from sparseglmm._checks import check_count
+from sparseglmm._memory import ran_out
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
@@ -126,7 +127,8 @@ def computing(threads: int | None = None) -> Iterator[None]:
     """The setting of every public computation.
 
     Limits our threads, keeps BLAS from competing with them, and silences floating-point
-    warnings, since trial steps may overflow and are then rejected.
+    warnings, since trial steps may overflow and are then rejected. Memory that runs out where no
+    guard foresaw it is reported as the guards report it.
     """
     token = _limit.set(_limit.get() if threads is None else check_count("threads", threads))
     with _blas.lock:
@@ -136,6 +138,8 @@ def computing(threads: int | None = None) -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):
             yield
+    except MemoryError as error:
+        raise ran_out(error) from error
     finally:
         _limit.reset(token)
         with _blas.lock:

@@ -1,17 +1,19 @@
 """Random terms: their sparse designs, covariance structures and fixed variances."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 
+from sparseglmm._memory import require_memory
 from sparseglmm._types import Array
 from sparseglmm.covariance.levels import LevelPrecision
 from sparseglmm.covariance.structures import Fixed, Independent, Structure, Unstructured
 from sparseglmm.design import Design
 from sparseglmm.engine.model import RandomTerm, grouped_design, random_term
+from sparseglmm.engine.problem import PART_ROWS
 from sparseglmm.errors import DataError, ModelError
 from sparseglmm.families.base import Family, Observations
 from sparseglmm.results.labels import TermLabels
@@ -58,6 +60,7 @@ def build_terms(
     """Give each term its covariance structure."""
     dims = [len(source.labels.names) * family.n_predictors for source in sources]
     fixed = _fixed_covariances(sources, dims, {} if fix_variance is None else fix_variance)
+    _check_size(sources, dims, fixed, len(obs) * family.n_predictors)
     terms = []
     for position, (source, dim) in enumerate(zip(sources, dims)):
         if source.structure is not None and (position in fixed or source.structure.dim != dim):
@@ -77,6 +80,39 @@ def build_terms(
         moments = None if source.totals is None else source.totals.moments
         terms.append(random_term(source.Z, structure, source.precision, moments))
     return tuple(terms)
+
+
+def _check_size(
+    sources: Sequence[TermSource], dims: Sequence[int], fixed: Collection[int], n_rows: int
+) -> None:
+    """Refuse terms with too many columns, before anything of their size is made."""
+    if not sources:
+        return
+    counts = [
+        0 if position in fixed else _count_parameters(source, dim)
+        for position, (source, dim) in enumerate(zip(sources, dims))
+    ]
+    width, n_parameters = sum(dims), sum(counts)
+    n_bytes = (
+        (2.0 * width + 24.0) * width * n_rows  # each row's effects, and where their products go
+        + 32.0 * sum(count * dim**2 for count, dim in zip(counts, dims))  # derivatives of Lambda
+        + 24.0 * n_parameters * (2 * n_parameters + min(n_rows, PART_ROWS))  # the information
+    )
+    widest = int(np.argmax(dims))
+    group = sources[widest].labels.group
+    require_memory(
+        n_bytes,
+        f"A model with {width:,} random effects in one row and {n_parameters:,} variance "
+        "parameters",
+        f"The term for '{group}' has {dims[widest]:,} of those effects. If they are the levels of "
+        f"a factor f, write (1 | {group}) + (1 | {group}:f), which gives them one variance.",
+    )
+
+
+def _count_parameters(source: TermSource, dim: int) -> int:
+    if source.structure is not None:
+        return source.structure.n_parameters
+    return dim * (dim + 1) // 2 if source.correlated else dim
 
 
 def _check_estimable(source: TermSource, family: Family, obs: Observations) -> None:

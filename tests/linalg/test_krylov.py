@@ -94,10 +94,8 @@ def test_auto_accepts_more_work_for_a_pedigree(matrix, monkeypatch):
 
 @pytest.mark.parametrize("solver", [pytest.param("cholmod", marks=pytest.mark.cholmod), "superlu"])
 @pytest.mark.parametrize("sizes", [(3_000, 2_500, 12_000), (2_000, 1_000, 40_000)])
-def test_a_factor_that_cannot_fit_is_refused(sizes, solver, monkeypatch, request):
-    monkeypatch.setattr(_memory.os, "sysconf", lambda name: 3_000, raising=False)  # 9 MB
-    _memory.total_memory.cache_clear()
-    request.addfinalizer(_memory.total_memory.cache_clear)
+def test_a_factor_that_cannot_fit_is_refused(sizes, solver, monkeypatch):
+    monkeypatch.setattr(_memory, "_resident_limit", lambda: 9e6)
     pattern = ratings(*sizes)
     with pytest.raises(TooLargeError, match=f'{pattern.size:,} random effects.*solver="krylov"'):
         make_solver(pattern, solver)
