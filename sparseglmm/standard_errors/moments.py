@@ -24,9 +24,14 @@ class MomentSums(NamedTuple):
 
     excess: Array  #: s' K s - trace(K P)
     squares: Array  #: trace(K A E A)
-    removed: Array  #: 2 trace(U' K A E U), and the units' own part of `squares`
+    removed: Array  #: 2 trace(U' K A E U)
     forms: Array  #: U' K U
     patterns: Array  #: U' E U
+    unit_squares: Array  #: the part of `squares` that the units' own variances hold
+    form_traces: Array  #: trace(K A)
+    pattern_traces: Array  #: trace(A E)
+    #: The number of rows if a dispersion was estimated from them, and otherwise 0.
+    n_dispersion_rows: float
 
 
 def _basis(dim: int) -> Array:
@@ -71,24 +76,27 @@ def moment_sums(totals: ClusterTotals, root: Array, typical: Sequence[float]) ->
         for k, term in enumerate(totals.terms):
             excess[k] -= (noise * term.squares) @ weights[k][term.codes]
     crossed = [[np.vdot(KU, AE @ U) for AE in right] for KU in (K @ U for K in forms)]
-    unit_squares = _unit_squares(totals, weights, basis)
     sums = MomentSums(
         excess=excess + np.trace(absorbed, axis1=1, axis2=2),
         squares=np.array([[KA.multiply(AE).sum() for AE in right] for KA in left]),
-        removed=2 * np.array(crossed) + unit_squares,
+        removed=2 * np.array(crossed),
         forms=absorbed,
         patterns=np.array([U.T @ (E @ U) for E in patterns]),
+        unit_squares=_unit_squares(totals, weights, basis),
+        form_traces=np.array([KA.trace() for KA in left]),
+        pattern_traces=np.array([AE.trace() for AE in right]),
+        n_dispersion_rows=getattr(totals.source, "n_dispersion_rows", 0.0),
     )
     if noise is not None:
-        _check_leverage(sums, unit_squares)
+        _check_leverage(sums)
     return sums
 
 
-def _check_leverage(sums: MomentSums, unit_squares: Array) -> None:
+def _check_leverage(sums: MomentSums) -> None:
     """Where B depends on the response, the allowance for the coefficients holds only if small."""
-    without_allowance = np.diag(sums.squares - unit_squares)
+    without_allowance = np.diag(sums.squares - sums.unit_squares)
     has_pairs = without_allowance > 1e-8 * np.diag(sums.squares)
-    if (has_pairs & (np.diag(_coefficients(sums)) < 0.5 * without_allowance)).any():
+    if (has_pairs & (np.diag(_between_units(sums)) < 0.5 * without_allowance)).any():
         raise ModelError(
             "The variance cannot be estimated from this fit's residuals, because a few groups "
             "decide its coefficients. Give variance=, use sg.robust_se, or fit the random term."
@@ -110,13 +118,30 @@ def _unit_squares(totals: ClusterTotals, weights: Sequence[Array], basis: Array)
     return out.reshape(len(weights) * len(basis), -1)
 
 
+def _between_units(sums: MomentSums) -> Array:
+    """The slopes of the expectations in G, with all that the units could hold taken out."""
+    absorbed = np.einsum("aij,bij->ab", sums.forms, sums.patterns)
+    return sums.squares - sums.removed + absorbed - sums.unit_squares
+
+
 def _coefficients(sums: MomentSums) -> Array:
-    return sums.squares - sums.removed + np.einsum("aij,bij->ab", sums.forms, sums.patterns)
+    """The slopes of the expectations in G. The coefficients absorb some of the units' part too."""
+
+    def left_by_coefficients(absorbed: Array, traces: Array) -> Array:
+        shares = np.trace(absorbed, axis1=1, axis2=2) / np.where(traces > 0, traces, np.inf)
+        return np.clip(1 - shares, 0.0, 1.0)
+
+    kept = left_by_coefficients(sums.forms, sums.form_traces)[:, None]
+    if (n_rows := sums.n_dispersion_rows) > sums.forms.shape[1]:
+        # An estimated dispersion takes up only the variance that the residuals show.
+        shown = left_by_coefficients(sums.patterns, sums.pattern_traces)
+        kept = kept * shown * n_rows / (n_rows - sums.forms.shape[1])
+    return _between_units(sums) + (1 - kept) * sums.unit_squares
 
 
 def unidentified_terms(sums: MomentSums, n_terms: int) -> Array:
     """Whether each term's variance leaves no trace in the totals."""
-    is_blind = np.diag(_coefficients(sums)) <= 1e-8 * np.diag(sums.squares)
+    is_blind = np.diag(_between_units(sums)) <= 1e-8 * np.diag(sums.squares)
     return is_blind.reshape(n_terms, -1).any(axis=1)
 
 
