@@ -10,7 +10,8 @@ import pytest
 matplotlib.use("Agg")
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SCRIPT = runpy.run_path(str(ROOT / "scripts" / "run_docs.py"))
+PAGES = SCRIPT["PAGES"]
 EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
 
 
@@ -23,16 +24,30 @@ def scratch_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
-def code_of(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
-
-
-@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```python" in page.read_text("utf-8")], ids=lambda p: p.name
+)
 def test_code_in_page(page):
     """Our own warnings are errors here, so a page's fits must also converge."""
-    scope = {"__name__": "__main__"}
-    for number, block in enumerate(code_of(page), 1):
-        exec(compile(block, f"{page.name}, block {number}", "exec"), scope)
+    shown, fresh = page.read_text("utf-8"), SCRIPT["rendered"](page)
+    # The last digit, and the counts of iterations, may differ between machines.
+    assert words(fresh) == words(shown), "run scripts/run_docs.py"
+    assert numbers(fresh) == pytest.approx(numbers(shown), rel=0.02, abs=2e-3)
+
+
+NUMBER = re.compile(r"-?\d[\d,]*\.?\d*(?:e[-+]?\d+)?")
+
+
+def steady(text):
+    return re.sub(r"in \d+ iterations?|solver: \w+", "", text)
+
+
+def words(text):
+    return NUMBER.sub(" ", steady(text)).split()
+
+
+def numbers(text):
+    return [float(number.replace(",", "")) for number in NUMBER.findall(steady(text))]
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.name)
@@ -51,4 +66,6 @@ def test_links(page):
 
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text("utf-8")
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+    assert [
+        page.name for page in PAGES[1:] if f"({page.relative_to(ROOT).as_posix()})" not in readme
+    ] == []
