@@ -25,6 +25,8 @@ RESULTS = [
     "methods.mcmc.result.McmcResult",
     "results.fit.SatterthwaiteResult",
     "results.outputs.margins.MarginalMeans",
+    "pooling.result.Pooled",
+    "pooling.result.PooledFit",
     "results.hypothesis.TestResult",
     "comparison.result.Comparison",
     "comparison.result.TermTests",

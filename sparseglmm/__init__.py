@@ -18,6 +18,7 @@ _HOMES = {
     "quasi": "overdispersion.quasi.fit",
     "overdispersion_test": "overdispersion.checks",
     "anova": "comparison.anova",
+    "pool": "pooling.pool",
     "compare": "comparison.compare",
     "Relationship": "fitting.related.sources",
     "pedigree": "fitting.related.sources",
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
     from sparseglmm.fitting.related.sources import pedigree as pedigree
     from sparseglmm.overdispersion.checks import overdispersion_test as overdispersion_test
     from sparseglmm.overdispersion.quasi.fit import quasi as quasi
+    from sparseglmm.pooling.pool import pool as pool
     from sparseglmm.population_average.fit import gee as gee
     from sparseglmm.results.fit import FitResult as FitResult
     from sparseglmm.standard_errors.adjust import adjust_se as adjust_se

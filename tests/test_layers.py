@@ -12,8 +12,8 @@ import sparseglmm
 ROOT = Path(sparseglmm.__file__).parent
 #: A package imports only from those before it.
 ORDER = """design families covariance linalg engine inference results methods fitting survey
-distributed standard_errors contingency population_average overdispersion comparison api plots
-datasets""".split()
+distributed standard_errors contingency population_average overdispersion pooling comparison
+api plots datasets""".split()
 INDEPENDENT = ("design", "families", "covariance", "linalg")
 WITHOUT_PANDAS = ("families", "covariance", "linalg", "engine", "inference")
 MODULES = {

@@ -18,6 +18,7 @@ from sparseglmm.comparison.result import Comparison, TermTests
 from sparseglmm.errors import ConvergenceWarning, ModelError, warn
 from sparseglmm.inference.linear import likelihood_ratio_pvalue
 from sparseglmm.overdispersion.quasi.result import QuasiResult, analysis_of_deviance
+from sparseglmm.pooling.result import PooledFit
 from sparseglmm.results.fit import FitResult
 from sparseglmm.results.support import covariance_kind, refuse_survey, require_likelihood
 
@@ -33,6 +34,7 @@ def anova(
     *results: FitResult,
     test: str | None = None,
     boundary: bool | None = None,
+    adjust: bool | None = None,
     threads: int | None = None,
     progress: bool | None = None,
 ) -> Comparison | TermTests:
@@ -48,6 +50,8 @@ def anova(
     boundary : bool, optional
         For several fits. By default a variance or an overdispersion that is tested against zero
         is referred to an even mixture of two chi-squared laws; False gives plain chi-squared.
+    adjust : bool, optional
+        For Wald tests with a survey or cluster-robust covariance, as in `FitResult.wald_test`.
     threads, progress : optional
         As in `fit`, for the tests that refit.
 
@@ -65,15 +69,22 @@ def anova(
     >>> sg.anova(plain, mixed).pvalue < 0.001
     True
     """
-    if not results or not all(isinstance(fit, FitResult) for fit in results):
+    is_wald = len(results) == 1 and test != "lr"
+    if not is_wald and any(isinstance(fit, PooledFit) for fit in results):
+        raise ModelError("Pooled fits have no likelihood. For Wald tests, give anova one of them.")
+    if adjust is not None and not is_wald:
+        raise ModelError("adjust= applies only to the Wald tests of one fit.")
+    adjust = None if adjust is None else check_flag("adjust", adjust)
+    if not results or not all(isinstance(fit, FitResult | PooledFit) for fit in results):
         raise ModelError("anova takes one or more fits, as in sg.anova(small, large).")
     test = None if test is None else check_choice("test", test, ("wald", "lr"))
     with computing(threads), progress_bar(progress, "anova"):
         if len(results) == 1:
             if boundary is not None:
                 raise ModelError("boundary= applies only to a comparison of several fits.")
-            tests = term_tests.likelihood_ratio_tests if test == "lr" else term_tests.wald_tests
-            return tests(results[0])
+            if is_wald:
+                return term_tests.wald_tests(results[0], adjust)
+            return term_tests.likelihood_ratio_tests(results[0])
         if test == "wald":
             raise ModelError('test="wald" takes one fit; see also its wald_test method.')
         numbered = list(enumerate(results, start=1))

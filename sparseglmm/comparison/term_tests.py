@@ -16,6 +16,7 @@ from sparseglmm.inference import linear
 from sparseglmm.inference.delta import is_unbounded
 from sparseglmm.inference.residuals import counted_rows
 from sparseglmm.linalg.whitening import whiten
+from sparseglmm.pooling.result import PooledFit
 from sparseglmm.results.support import covariance_kind, require_likelihood, require_model_based
 
 if TYPE_CHECKING:
@@ -51,9 +52,12 @@ def _table(rows: dict[str, tuple[float, ...]], columns: list[str]) -> pd.DataFra
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), columns)
 
 
-def wald_tests(fit: "FitResult") -> TermTests:
+def wald_tests(result: "FitResult | PooledFit", adjust: bool | None = None) -> TermTests:
     """With the fit's own covariance and degrees of freedom."""
-    system, copies = fit._linear(), fit.family.n_predictors
+    fit = result._results[0] if isinstance(result, PooledFit) else result
+    system, copies = result._linear(), fit.family.n_predictors
+    if adjust and not system.is_empirical:
+        raise ModelError("adjust=True applies only to survey and cluster-robust covariances.")
     rows: dict[str, tuple[float, ...]] = {}
     notes = []
     for label, masks in _terms(fit).items():
@@ -64,15 +68,18 @@ def wald_tests(fit: "FitResult") -> TermTests:
             continue
         adjusted = linear.adjusted_rows(tested, above, system.covariance)
         try:
-            rows[label] = linear.wald_test(system, adjusted, np.zeros(len(tested)))
+            rows[label] = test = linear.wald_test(system, adjusted, np.zeros(len(tested)), adjust)
+            notes += linear.few_cluster_notes(system, test, adjust)
         except ModelError as error:
             notes.append(f"{label}: {error}")
     table = _table(rows, ["statistic", "df", "df_denominator", "p_value"])
-    is_f = bool(np.isfinite(fit._df).any())
+    is_f = bool(adjust or np.isfinite(result._df).any())
     if (kind := covariance_kind(fit._fitted)) != "model":
         notes.append(f"The tests use the fit's {kind} covariance.")
     table = table if is_f else table.drop(columns="df_denominator")
-    return TermTests(table, "Wald tests", "F" if is_f else "Chi-squared", notes)
+    return TermTests(
+        table, "Wald tests", "F" if is_f else "Chi-squared", list(dict.fromkeys(notes))
+    )
 
 
 def likelihood_ratio_tests(fit: "FitResult") -> TermTests:

@@ -34,7 +34,7 @@ def jacobian(
 
 def _used(slopes: Array, covariance: Array) -> tuple[Array, Array]:
     """Without the parameters that play no part, whose covariance may be missing."""
-    used = (np.nan_to_num(slopes) != 0).reshape(-1, slopes.shape[-1]).any(axis=0)
+    used = (np.nan_to_num(slopes) != 0).any(axis=tuple(range(slopes.ndim - 1)))
     return slopes[..., used], covariance[np.ix_(used, used)]
 
 

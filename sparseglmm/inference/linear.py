@@ -20,6 +20,12 @@ class Linear(NamedTuple):
     unbounded: Array
     #: The denominator degrees of freedom of a joint test of some rows, each a function of x.
     df: Callable[[Array], float]
+    #: Whether the covariance is a scatter of clusters or replicates, and so is itself noisy.
+    is_empirical: bool = False
+    #: The degrees of freedom of that scatter, where single tests take them as infinite.
+    cluster_df: float = np.inf
+    #: A test that takes the place of Wald's, from (rows, values, adjust).
+    test: Callable[[Array, Array, bool | None], "Wald"] | None = None
 
 
 class Wald(NamedTuple):
@@ -31,8 +37,60 @@ class Wald(NamedTuple):
     pvalue: float
 
 
-def wald_test(linear: Linear, rows: Array, values: Array) -> Wald:
-    """Test `rows @ x = values`, for independent rows."""
+def wald_test(linear: Linear, rows: Array, values: Array, adjust: bool | None = None) -> Wald:
+    """Test `rows @ x = values`, for independent rows.
+
+    A scatter on d degrees of freedom makes the statistic of k restrictions Hotelling's, and
+    (d - k + 1) / (d k) times that is F on k and d - k + 1. `adjust` says whether to allow for this.
+    """
+    if adjust and not linear.is_empirical:
+        raise ModelError("adjust=True applies only to survey and cluster-robust covariances.")
+    if linear.test is not None:
+        return linear.test(rows, values, adjust)
+    chi_squared, df, denominator = wald_statistic(linear, rows, values), len(rows), linear.df(rows)
+    if is_adjusted(linear, denominator, adjust):
+        total = min(denominator, linear.cluster_df)
+        if (denominator := total - df + 1) <= 0:
+            raise ModelError(
+                f"These {df} restrictions cannot be tested together, because their covariance has "
+                f"only {total:.3g} degrees of freedom. Test fewer at a time; adjust=False gives a "
+                "test that rejects far too often."
+            )
+        chi_squared *= denominator / total if np.isfinite(total) else 1.0
+    return referred(chi_squared, df, denominator)
+
+
+def is_adjusted(linear: Linear, denominator: float, adjust: bool | None) -> bool:
+    """By default the adjustment goes with t tests, so that the two agree on one restriction."""
+    return linear.is_empirical and bool(np.isfinite(denominator)) if adjust is None else adjust
+
+
+def referred(chi_squared: float, df: int, denominator: float) -> Wald:
+    """The test of a quadratic form, by chi-squared or by F."""
+    if np.isinf(denominator):
+        return Wald(chi_squared, df, denominator, float(special.chdtrc(df, chi_squared)))
+    ratio = chi_squared / df
+    return Wald(ratio, df, denominator, float(special.fdtrc(df, denominator, ratio)))
+
+
+def few_cluster_notes(linear: Linear, test: Wald, adjust: bool | None) -> list[str]:
+    """What to say of a joint test whose covariance rests on the scatter of clusters."""
+    if not linear.is_empirical or test.df < 2 or linear.test is not None:
+        return []
+    if is_adjusted(linear, test.df_denominator, adjust):
+        return ["F is adjusted for the degrees of freedom of the covariance matrix."]
+    total = min(test.df_denominator, linear.cluster_df)
+    # Beyond this, a nominal 5% test rejects more than about 7% of the time.
+    if total > 20 * test.df:
+        return []
+    return [
+        f"The covariance has only {total:,.4g} degrees of freedom, so an unadjusted joint test "
+        "rejects too often. Use adjust=True."
+    ]
+
+
+def wald_statistic(linear: Linear, rows: Array, values: Array) -> float:
+    """The squared distance of `rows @ x` from the values, in the metric of its covariance."""
     basis, triangle = np.linalg.qr(rows.T)
     distance = np.linalg.solve(triangle.T, rows @ linear.x - values)
     used = rows.any(axis=0)
@@ -45,12 +103,7 @@ def wald_test(linear: Linear, rows: Array, values: Array) -> Wald:
             "matrix is singular or missing. Robust and survey covariances need more clusters "
             "than restrictions."
         )
-    chi_squared = float(distance / scale @ np.linalg.solve(correlation, distance / scale))
-    df, denominator = len(rows), linear.df(rows)
-    if np.isinf(denominator):
-        return Wald(chi_squared, df, denominator, float(special.chdtrc(df, chi_squared)))
-    ratio = chi_squared / df
-    return Wald(ratio, df, denominator, float(special.fdtrc(df, denominator, ratio)))
+    return float(distance / scale @ np.linalg.solve(correlation, distance / scale))
 
 
 def adjusted_rows(rows: Array, others: Array, covariance: Array) -> Array:

@@ -15,3 +15,25 @@ def two_sided_pvalues(statistics: Array, df: Array | float) -> Array:
 def critical_values(alpha: float, df: Array | float) -> Array:
     """The multiple of a standard error that gives 1 - alpha two-sided limits."""
     return -np.where(np.isinf(df), special.ndtri(alpha / 2), special.stdtrit(df, alpha / 2))
+
+
+def limits_in_range(
+    values: Array, margins: Array, bounds: tuple[float, float]
+) -> tuple[Array, Array]:
+    """Limits that are symmetric on the logit or log scale, as the bounds are (0, 1) or (0, inf).
+
+    `margins` are those of symmetric limits. An estimate beyond a bound keeps them.
+    """
+    low, high = values - margins, values + margins
+    inside = (values > bounds[0]) & (values < bounds[1])
+    if np.isinf(bounds[0]):
+        return low, high
+    with np.errstate(all="ignore"):
+        if np.isinf(bounds[1]):
+            ends = [values * np.exp(sign * margins / values) for sign in (-1, 1)]
+        else:
+            logits, spread = special.logit(values), margins / (values * (1 - values))
+            ends = [special.expit(logits + sign * spread) for sign in (-1, 1)]
+    is_edge = (values == bounds[0]) | (values == bounds[1])
+    low, high = (np.where(is_edge, np.clip(end, *bounds), end) for end in (low, high))
+    return np.where(inside, ends[0], low), np.where(inside, ends[1], high)

@@ -327,6 +327,10 @@ class AfterFit(Coefficients):
         with computing():
             return variance_shares.r_squared(self._fitted)
 
+    @property
+    def _is_empirical(self) -> bool:
+        return self._estimate.covariance_kind == "survey"
+
     def _linear(self) -> Linear:
         matrix, estimate = self._model.coefficient_map, self._estimate
 
@@ -334,7 +338,15 @@ class AfterFit(Coefficients):
             beta = self._model.layout.beta
             return self._joint_df(np.linalg.solve(matrix[:, beta].T, rows[:, beta].T).T)
 
-        return Linear(matrix, estimate.x, estimate.covariance, estimate.unbounded, df)
+        return Linear(
+            matrix,
+            estimate.x,
+            estimate.covariance,
+            estimate.unbounded,
+            df,
+            self._is_empirical,
+            self._cluster_df,
+        )
 
     def _df_of_each(self, slopes: Array) -> Array | float:
         """The degrees of freedom of functions of the parameters, from their derivatives."""

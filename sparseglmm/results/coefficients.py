@@ -1,6 +1,6 @@
 """Named estimates with a covariance matrix: what every result with coefficients shares."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,15 +10,34 @@ from sparseglmm._checks import check_alpha, check_flag
 from sparseglmm._threads import computing
 from sparseglmm._types import Array
 from sparseglmm.errors import ModelError
+from sparseglmm.inference.delta import delta_covariance
 from sparseglmm.inference.linear import Linear
-from sparseglmm.inference.wald import critical_values, two_sided_pvalues
+from sparseglmm.inference.wald import critical_values, limits_in_range, two_sided_pvalues
 from sparseglmm.results import restrictions
 from sparseglmm.results.hypothesis import TestResult
 from sparseglmm.results.summary import Printed, Summary
 
+#: The step of a central difference, in standard errors.
+_STEP = 1e-4
+
 
 class Coefficients(Printed):
     """Estimates with Wald inference. It cannot be changed, and every accessor returns a copy."""
+
+    #: The values that the estimates can take, inside which their limits stay.
+    _range: tuple[float, float] = (-np.inf, np.inf)
+    #: Sentences for the foot of the summary.
+    _notes: Sequence[str] = ()
+
+    @property
+    def _is_empirical(self) -> bool:
+        """Whether the covariance is the scatter of some clusters or replicates."""
+        return False
+
+    @property
+    def _cluster_df(self) -> float:
+        """The degrees of freedom of that scatter, if single tests take them as infinite."""
+        return np.inf
 
     def __init__(
         self,
@@ -56,7 +75,13 @@ class Coefficients(Printed):
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided Wald p-values."""
-        return self._series(two_sided_pvalues(self.tvalues.to_numpy(), self._df), "p_value")
+        return self._series(self._pvalues(self.tvalues.to_numpy(), self._df), "p_value")
+
+    def _pvalues(self, statistics: Array, df: Array | float) -> Array:
+        return two_sided_pvalues(statistics, df)
+
+    def _critical_values(self, alpha: float, df: Array | float) -> Array:
+        return critical_values(alpha, df)
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance matrix of the estimates."""
@@ -76,9 +101,9 @@ class Coefficients(Printed):
         pandas.DataFrame
             With the columns ``lower`` and ``upper``.
         """
-        margin = critical_values(check_alpha(alpha), self._df) * self._errors
-        limits = {"lower": self._values - margin, "upper": self._values + margin}
-        return pd.DataFrame(limits, index=self._names.copy())
+        margins = self._critical_values(check_alpha(alpha), self._df) * self._errors
+        lower, upper = limits_in_range(self._values, margins, self._range)
+        return pd.DataFrame({"lower": lower, "upper": upper}, index=self._names.copy())
 
     def tidy(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
         """The coefficient table as a data frame.
@@ -106,7 +131,9 @@ class Coefficients(Printed):
             table["std_error"] *= table["estimate"]
         return table.rename_axis("term")
 
-    def wald_test(self, hypothesis: Any, value: Any = None) -> TestResult:
+    def wald_test(
+        self, hypothesis: Any, value: Any = None, *, adjust: bool | None = None
+    ) -> TestResult:
         """Test linear restrictions on the estimates together, with this result's covariance.
 
         Parameters
@@ -116,16 +143,75 @@ class Coefficients(Printed):
             or a matrix L with one column per estimate, for ``L @ params = value``.
         value : float or array_like, optional
             The right side for a matrix; by default zero.
+        adjust : bool, optional
+            For a survey or cluster-robust covariance on d degrees of freedom, refer k restrictions
+            to the adjusted F on k and d - k + 1. It is the default wherever single tests use t.
 
         Returns
         -------
         TestResult
             Chi-squared, or F where the result's own tests use t.
         """
+        adjust = None if adjust is None else check_flag("adjust", adjust)
         with computing():
             return restrictions.wald_test(
-                list(map(str, self._names)), self._linear(), hypothesis, value
+                list(map(str, self._names)), self._linear(), hypothesis, value, adjust
             )
+
+    def transform(self, function: Callable[[pd.Series], Any]) -> "Coefficients":
+        """Any smooth function of the estimates, with standard errors by the delta method.
+
+        Parameters
+        ----------
+        function : callable
+            From a Series like `params` to one number, or to a Series, dict or list of them.
+
+        Returns
+        -------
+        Coefficients
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import sparseglmm as sg
+        >>> data = sg.datasets.load("clinics")
+        >>> model = sg.fit("cured ~ treated", data, "binomial", trials="patients")
+        >>> model.transform(lambda p: {"odds ratio": np.exp(p["treated"])}).params.round(2).item()
+        1.5
+        """
+        with computing():
+            names, values = self._evaluate(function, self._values)
+            slopes = np.zeros((len(values), len(self._values)))
+            steps = np.maximum(_STEP * self._errors, 1e-7 * np.abs(self._values))
+            for j in np.flatnonzero(self._errors != 0):
+                # An estimate with no standard error is only probed, to see if it plays a part.
+                is_known = np.isfinite(steps[j])
+                up, down = self._values.copy(), self._values.copy()
+                up[j], down[j] = (up[j] + steps[j], up[j] - steps[j]) if is_known else (0.7, 0.3)
+                change = self._evaluate(function, up)[1] - self._evaluate(function, down)[1]
+                slopes[:, j] = change / (up[j] - down[j])
+            return Transformed(self, names, values, slopes)
+
+    def _evaluate(
+        self, function: Callable[[pd.Series], Any], values: Array
+    ) -> tuple[list[str], Array]:
+        """The names and values that a user's function gives at some estimates."""
+        if not callable(function):
+            raise ModelError('transform takes a function, as in lambda p: p["a"] / p["b"].')
+        try:
+            output = function(self._series(values, "estimate"))
+        except KeyError as error:
+            known = ", ".join(map(str, self._names[:20]))
+            raise ModelError(f"There is no estimate {error}. The names are: {known}.") from error
+        try:
+            if np.ndim(output) == 0 and not isinstance(output, Mapping):
+                return ["transformed"], np.array([float(output)])
+            named = pd.Series(output, dtype=float)
+        except (TypeError, ValueError):
+            raise ModelError(
+                "The function must return one number, or a Series, dict or list of numbers."
+            ) from None
+        return list(map(str, named.index)), named.to_numpy()
 
     def _linear(self) -> Linear:
         """The estimates as linear functions of parameters of like size."""
@@ -139,6 +225,8 @@ class Coefficients(Printed):
             covariance / np.outer(scale, scale),
             unbounded,
             lambda rows: self._joint_df(rows / scale),
+            self._is_empirical,
+            self._cluster_df,
         )
 
     def _joint_df(self, weights: Array) -> float:
@@ -158,7 +246,37 @@ class Coefficients(Printed):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """A report to print, with 1 - `alpha` confidence limits."""
-        return Summary(self._title, tables=[("Estimates", self._table(alpha))])
+        return Summary(self._title, tables=[("Estimates", self._table(alpha))], notes=self._notes)
+
+
+class Transformed(Coefficients):
+    """Functions of a result's estimates, given their derivatives in those."""
+
+    def __init__(
+        self, source: Coefficients, names: Sequence[str], values: Array, slopes: Array
+    ) -> None:
+        self._source, self._slopes = source, np.nan_to_num(slopes)
+        is_known = np.isfinite(source._errors)
+        covariance = delta_covariance(
+            slopes[:, is_known], source._covariance[np.ix_(is_known, is_known)]
+        )
+        unknown = (slopes[:, ~is_known] != 0).any(axis=1) | ~np.isfinite(values)
+        covariance[unknown] = covariance[:, unknown] = np.nan
+        df = np.array([self._joint_df(row[None]) for row in np.eye(len(values))])
+        super().__init__(names, values, covariance, df, "Transformed estimates")
+
+    @property
+    def _is_empirical(self) -> bool:
+        return self._source._is_empirical
+
+    @property
+    def _cluster_df(self) -> float:
+        return self._source._cluster_df
+
+    def _joint_df(self, weights: Array) -> float:
+        system = self._source._linear()
+        rows = weights @ self._slopes @ system.matrix
+        return system.df(rows) if rows.any() else float(np.min(self._source._df))
 
 
 def listed(values: Any) -> list[Any]:

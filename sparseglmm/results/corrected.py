@@ -110,6 +110,10 @@ class RobustFit(CorrectedFit):
         self._df = df
 
     @property
+    def _is_empirical(self) -> bool:
+        return True
+
+    @property
     def df(self) -> pd.Series:
         """The degrees of freedom of each coefficient's t statistic."""
         return self._series(np.broadcast_to(self._df, len(self._values)).astype(float), "df")

@@ -17,7 +17,7 @@ from sparseglmm.results.hypothesis import TestResult
 
 
 def wald_test(
-    names: Sequence[str], system: linear.Linear, hypothesis: Any, value: Any
+    names: Sequence[str], system: linear.Linear, hypothesis: Any, value: Any, adjust: bool | None
 ) -> TestResult:
     """See `Coefficients.wald_test`."""
     texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
@@ -35,7 +35,7 @@ def wald_test(
             "The hypothesis involves an infinite estimate (separation), which has no Wald test. "
             "Compare two fits with sg.anova instead."
         )
-    test = linear.wald_test(system, rows, values[kept])
+    test = linear.wald_test(system, rows, values[kept], adjust)
     is_f = np.isfinite(test.df_denominator)
     return TestResult(
         test.statistic,
@@ -44,7 +44,7 @@ def wald_test(
         df_denominator=test.df_denominator if is_f else None,
         title="Wald test",
         statistic_name="F" if is_f else "Chi-squared",
-        notes=notes,
+        notes=[*notes, *linear.few_cluster_notes(system, test, adjust)],
     )
 
 

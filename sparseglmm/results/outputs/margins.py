@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sparseglmm._checks import check_alpha, check_choice
+from sparseglmm._checks import check_choice
 from sparseglmm._threads import computing
 from sparseglmm._types import Array
 from sparseglmm.errors import ModelError, SeparationWarning, warn
 from sparseglmm.inference.delta import delta_covariance, is_unbounded, jacobian
 from sparseglmm.inference.linear import Linear
-from sparseglmm.inference.wald import critical_values
 from sparseglmm.results.coefficients import Coefficients, listed
 from sparseglmm.results.fitted import Fitted
 from sparseglmm.results.outputs.grid import Covariates, show_value
@@ -43,6 +42,14 @@ class Margins(Coefficients):
         unknown = is_unbounded(slopes, fit.estimate.unbounded)
         covariance[unknown] = covariance[:, unknown] = np.nan
         super().__init__(names, values, covariance, fit.df_of_each(slopes), title)
+
+    @property
+    def _is_empirical(self) -> bool:
+        return self._fit.linear().is_empirical
+
+    @property
+    def _cluster_df(self) -> float:
+        return self._fit.linear().cluster_df
 
     def _linear(self) -> Linear:
         system = super()._linear()
@@ -107,27 +114,20 @@ class Contrasts(Margins):
         self._is_tukey, self._n_means = adjust == "tukey" and n_means > 2, n_means
         self._n_tests = n_means * (n_means - 1) // 2 if adjust == "bonferroni" else 1
 
-    @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided p-values, adjusted for the number of comparisons."""
+    def _pvalues(self, statistics: Array, df: Array | float) -> Array:
         if not self._is_tukey:
-            return (super().pvalues * self._n_tests).clip(upper=1.0)
+            return np.minimum(super()._pvalues(statistics, df) * self._n_tests, 1.0)
         from scipy.stats import studentized_range
 
-        ranges = np.sqrt(2) * np.abs(self.tvalues.to_numpy())
-        return self._series(studentized_range.sf(ranges, self._n_means, self._df), "p_value")
+        return studentized_range.sf(np.sqrt(2) * np.abs(statistics), self._n_means, df)
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Limits that hold for all comparisons of a set at once, unless adjust="none"."""
-        multiple = critical_values(check_alpha(alpha) / self._n_tests, self._df)
-        if self._is_tukey:
-            from scipy.stats import studentized_range
+    def _critical_values(self, alpha: float, df: Array | float) -> Array:
+        if not self._is_tukey:
+            return super()._critical_values(alpha / self._n_tests, df)
+        from scipy.stats import studentized_range
 
-            counts, which = np.unique(self._df, return_inverse=True)
-            multiple = studentized_range.isf(alpha, self._n_means, counts)[which] / np.sqrt(2)
-        margin = multiple * self._errors
-        limits = {"lower": self._values - margin, "upper": self._values + margin}
-        return pd.DataFrame(limits, index=self._names.copy())
+        counts, which = np.unique(df, return_inverse=True)
+        return studentized_range.isf(alpha, self._n_means, counts)[which] / np.sqrt(2)
 
 
 class _Averages:

@@ -1,0 +1,1 @@
+"""Rubin's rules over plausible values or imputations."""
