@@ -9,7 +9,7 @@ from sparseglmm._memory import total_memory
 from sparseglmm.errors import ModelError
 from sparseglmm.linalg.block import BlockSolver, is_nested
 from sparseglmm.linalg.cholmod import CholmodSolver, load_cholmod
-from sparseglmm.linalg.condensed import CondensedSolver, fills_in
+from sparseglmm.linalg.condensed import CondensedSolver, fills_in, is_worth_condensing
 from sparseglmm.linalg.direct import require_room
 from sparseglmm.linalg.krylov.solver import KrylovSolver
 from sparseglmm.linalg.leading import Leading
@@ -49,7 +49,7 @@ def make_solver(pattern: Pattern, name: str = "exact") -> Solver:
 
     library = _library(name)
     solver: Solver
-    if fills_in(leading):
+    if is_worth_condensing(leading):
         solver = CondensedSolver(leading, lambda complement: library(complement, most_work))
         structure = solver.direct.structure
     else:

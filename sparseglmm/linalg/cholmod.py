@@ -28,7 +28,7 @@ def load_cholmod() -> Any:
 
 
 class CholmodSolver(DirectSolver):
-    """One symbolic analysis, then numeric factorisations in place."""
+    """One symbolic analysis, then any number of numeric factorisations."""
 
     name = "cholmod"
 
@@ -44,8 +44,8 @@ class CholmodSolver(DirectSolver):
             self._factor = self._library.analyze(self._matrix, ordering_method=order, use_long=True)
             permutation = self._factor.P()
         else:
-            self._factor = self._library.CholeskyFactor(self._matrix, lower=True, order=order)
-            permutation = self._factor.perm
+            self._symbolic = self._library.CholeskyFactor(self._matrix, lower=True, order=order)
+            permutation = self._symbolic.perm
         super().__init__(pattern, permutation, most_work)
 
     def factor(self, values: Array) -> bool:
@@ -55,9 +55,13 @@ class CholmodSolver(DirectSolver):
                 if self._is_old:
                     self._factor.cholesky_inplace(self._matrix)
                 else:
+                    # Release 0.5.0 leaves a factor simplicial, and so slow to factorise again.
+                    self._factor = self._symbolic.copy()
                     self._factor.factorize(self._matrix, ldl=False)
         except self._library.CholmodNotPositiveDefiniteError:
             return False
+        except self._library.CholmodOutOfMemoryError as error:
+            raise MemoryError("CHOLMOD could not hold its factor.") from error
         # A simplicial LDL' accepts an indefinite matrix silently, so the pivots are checked.
         self._logdet = np.log(self._factor.D()).sum() if self._is_old else self._factor.logdet()
         return bool(np.isfinite(self._logdet))

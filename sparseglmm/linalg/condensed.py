@@ -14,10 +14,12 @@ from sparseglmm._threads import parallel_map
 from sparseglmm._types import Array
 from sparseglmm.linalg.direct import DirectSolver, require_room
 from sparseglmm.linalg.leading import ONE, Leading, SchurSolver
-from sparseglmm.linalg.pattern import Pattern, sort_by_key
+from sparseglmm.linalg.pattern import Pattern, build_pattern, sort_by_key
 
 #: From this share of entries on, no ordering saves work and the complement is taken as full.
 _FULL = 0.5
+#: Leading columns about this short make too little fill for their place in the order to matter.
+_SHORT = 30.0
 #: The fewest products that are worth a task of their own, and the most tasks.
 _TASK_PRODUCTS, _MOST_TASKS = 400_000, 8
 
@@ -30,13 +32,19 @@ def fills_in(leading: Leading) -> bool:
     return bool(10 * (degrees @ degrees) >= leading.rest.size**2)
 
 
+def is_worth_condensing(leading: Leading) -> bool:
+    """True if eliminating the leading columns first costs little more than the best order."""
+    degrees = leading.degrees.astype(float)
+    are_short = degrees @ degrees**2 <= _SHORT**2 * leading.n_entries
+    return bool(leading.is_large and are_short) or fills_in(leading)
+
+
 class CondensedSolver(SchurSolver):
     """Forms the complement, and has a solver made by `direct` factor it."""
 
     def __init__(self, leading: Leading, direct: Callable[[Pattern], DirectSolver]) -> None:
         super().__init__(leading)
-        rest, size = leading.rest, leading.rest.size
-        require_room(self.pattern.size, 16.0 * size**2)
+        size = leading.rest.size
         in_rest = np.flatnonzero(leading.indices >= leading.size)
         order, row_starts = sort_by_key(leading.rows[in_rest], size)
         stops = np.repeat(leading.indptr[1:], leading.degrees)
@@ -44,19 +52,41 @@ class CondensedSolver(SchurSolver):
         self._by_row = row_starts, in_rest[order].astype(np.uint64), stops[order], leading.rows
         self._tasks = _share_out(row_starts, self._by_row[2] - self._by_row[1])
 
+        complement = self._filled_pattern() if fills_in(leading) else self._sparse_pattern()
+        self.direct = direct(complement)
+        self.name = self.direct.name
+        self.permutation = np.r_[: leading.size, leading.size + self.direct.permutation]
+        self.is_costly = self.direct.structure.cost > 30 * len(self.pattern.indices)
+
+    def _filled_pattern(self) -> Pattern:
+        """Lay the complement out by trying every entry."""
+        rest, size = self.leading.rest, self.leading.rest.size
+        require_room(self.pattern.size, 16.0 * size**2)
         indptr = np.concatenate([[0], np.cumsum(np.arange(size, 0, -1))])
         rows = np.concatenate([np.arange(column, size) for column in range(size)])
         self._structure = indptr.view(np.uint64), rows.astype(np.uint32)
         self._of_rest = indptr[rest.columns] + rest.indices - rest.columns
-        is_entry = self._complement(np.ones(leading.n_entries), -np.ones(len(rest.indices))) < 0
+        ones = np.ones(self.leading.n_entries)
+        is_entry = self._complement(ones, -np.ones(len(rest.indices))) < 0
         if is_entry.mean() < _FULL:
             before = np.concatenate([[0], np.cumsum(is_entry)])
             indptr, rows, self._of_rest = before[indptr], rows[is_entry], before[self._of_rest]
             self._structure = indptr.view(np.uint64), rows.astype(np.uint32)
-        self.direct = direct(Pattern(indptr, rows))
-        self.name = self.direct.name
-        self.permutation = np.r_[: leading.size, leading.size + self.direct.permutation]
-        self.is_costly = self.direct.structure.cost > 30 * len(self.pattern.indices)
+        return Pattern(indptr, rows)
+
+    def _sparse_pattern(self) -> Pattern:
+        """Lay the complement out from the pattern of B B'."""
+        leading, rest = self.leading, self.leading.rest
+        require_room(self.pattern.size, 40.0 * float(leading.degrees @ leading.degrees))
+        rows = leading.rows[leading.indices >= leading.size]
+        arrays = np.ones(len(rows), bool), rows, np.concatenate([[0], np.cumsum(leading.degrees)])
+        links = sparse.csc_array(arrays, shape=(rest.size, leading.size))
+        fill = sparse.tril(links @ links.T, -1)
+        first, second = np.r_[rest.indices, fill.row], np.r_[rest.columns, fill.col]
+        pattern, positions = build_pattern(rest.size, first, second)
+        self._structure = pattern.indptr.view(np.uint64), pattern.indices.astype(np.uint32)
+        self._of_rest = positions[: len(rest.indices)].astype(np.int64)
+        return pattern
 
     def _complement(self, lower: Array, rest: Array) -> Array:
         values, size = np.empty(len(self._structure[1])), self.leading.rest.size
@@ -127,8 +157,7 @@ def _negative_gram(
                 work[rows[b]] -= weight * lower[b]
                 b += ONE
         for a in range(indptr[column], indptr[column + 1]):
-            out[a] = work[indices[a]]
-        work[column:] = 0.0
+            out[a], work[indices[a]] = work[indices[a]], 0.0
 
 
 @kernel

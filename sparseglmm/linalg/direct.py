@@ -22,7 +22,7 @@ def require_room(n_effects: int, n_bytes: float) -> None:
 
 
 class DirectSolver(Solver):
-    """A library's Cholesky factorisation in a fill-reducing order, with our selected inverse."""
+    """A Cholesky factorisation in a fill-reducing order, with our selected inverse."""
 
     def __init__(self, pattern: Pattern, permutation: Array, most_work: float = np.inf) -> None:
         super().__init__(pattern)
@@ -34,5 +34,9 @@ class DirectSolver(Solver):
     def lower_factor(self) -> sparse.csc_array:
         """L, with L L' the permuted matrix."""
 
+    def stored_factor(self) -> Array:
+        """A copy of L in the structure's layout."""
+        return self.structure.layout.store(self.lower_factor())
+
     def selected_inverse(self) -> Array:
-        return self.structure.selected_inverse(self.lower_factor())
+        return self.structure.layout.invert(self.stored_factor())

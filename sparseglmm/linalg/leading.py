@@ -74,9 +74,9 @@ class SchurSolver(Solver):
     def solve(self, rhs: Array) -> Array:
         leading, solution = self.leading, rhs.copy()
         vectors = solution.reshape(-1, self.pattern.size)
-        _forward(leading.indptr, leading.indices, self.lower, vectors)
+        solve_forward(leading.indptr, leading.indices, self.lower, vectors)
         vectors[:, leading.size :] = self.solve_rest(vectors[:, leading.size :])
-        _backward(leading.indptr, leading.indices, self.lower, vectors)
+        solve_backward(leading.indptr, leading.indices, self.lower, vectors)
         return solution
 
     def logdet(self) -> float:
@@ -131,7 +131,8 @@ def _eliminate(indptr: Array, starts: Array, values: Array) -> bool:
 
 
 @kernel
-def _forward(indptr: Array, indices: Array, lower: Array, vectors: Array) -> None:
+def solve_forward(indptr: Array, indices: Array, lower: Array, vectors: Array) -> None:
+    """Substitute through the first columns of a factor, in each row of `vectors`."""
     for k in range(len(vectors)):
         x = vectors[k]
         for column in range(len(indptr) - 1):
@@ -141,7 +142,8 @@ def _forward(indptr: Array, indices: Array, lower: Array, vectors: Array) -> Non
 
 
 @kernel
-def _backward(indptr: Array, indices: Array, lower: Array, vectors: Array) -> None:
+def solve_backward(indptr: Array, indices: Array, lower: Array, vectors: Array) -> None:
+    """As `solve_forward`, with the transpose, once the later unknowns are solved for."""
     for k in range(len(vectors)):
         x = vectors[k]
         for column in range(len(indptr) - 2, -1, -1):

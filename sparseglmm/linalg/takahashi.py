@@ -4,6 +4,9 @@ The factor's last columns, where the fill gathers, form a dense core that is inv
 The columns before it, the head, follow from Takahashi's recurrences on the factor's pattern.
 """
 
+from functools import cached_property
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
@@ -12,6 +15,7 @@ from sparseglmm._jit import kernel
 from sparseglmm._memory import total_memory
 from sparseglmm._threads import parallel_map, row_chunks
 from sparseglmm._types import Array
+from sparseglmm.linalg.leading import ONE
 from sparseglmm.linalg.pattern import Pattern, sort_by_key
 
 _BYTES_PER_ENTRY = 56.0
@@ -26,6 +30,41 @@ def is_full(pattern: Pattern) -> bool:
     return 2 * len(pattern.indices) == pattern.size * (pattern.size + 1)
 
 
+class Layout(NamedTuple):
+    """One array for a factor or its inverse: the head by columns, then the core, transposed."""
+
+    indptr: Array
+    indices: Array
+    core_size: int
+    #: Where each entry of the original pattern lies.
+    positions: Array
+
+    @property
+    def n_stored(self) -> int:
+        """The length of the array."""
+        return len(self.indices) + self.core_size**2
+
+    def split(self, stored: Array) -> tuple[Array, Array]:
+        """Views of the head and of the core."""
+        n_head = len(self.indices)
+        return stored[:n_head], stored[n_head:].reshape(self.core_size, self.core_size)
+
+    def store(self, lower: sparse.csc_array) -> Array:
+        """A library's factor in this layout."""
+        stored, work = np.zeros(self.n_stored), np.zeros(lower.shape[0])
+        theirs = lower.indptr, lower.indices, lower.data
+        _load(*theirs, self.indptr, self.indices, *self.split(stored), work)
+        return stored
+
+    def invert(self, stored: Array) -> Array:
+        """The inverse on the original pattern, from a factor that is overwritten."""
+        head, core = self.split(stored)
+        _invert_core(core)
+        if len(head):
+            _recur(self.indptr, self.indices, head, core, np.empty(len(self.indptr) + len(core)))
+        return stored.take(self.positions)
+
+
 class FactorStructure:
     """The pattern of the Cholesky factor of a permuted matrix, split into head and core.
 
@@ -35,7 +74,8 @@ class FactorStructure:
 
     def __init__(self, pattern: Pattern, permutation: Array, most_work: float = np.inf) -> None:
         self.size = size = pattern.size
-        rank = np.empty(size, np.int64)
+        #: The inverse of the permutation.
+        self.rank = rank = np.empty(size, np.int64)
         rank[permutation] = np.arange(size)
         first, second = rank[pattern.indices], rank[pattern.columns]
         self._rows, self._columns = np.maximum(first, second), np.minimum(first, second)
@@ -52,7 +92,6 @@ class FactorStructure:
         self.core_size = size - self.head_size
         #: The time of one selected inverse, in steps of the sparse recurrence.
         self.cost = float(cost[self.head_size])
-        self._positions: Array | None = None
 
     @property
     def n_bytes(self) -> float:
@@ -65,7 +104,7 @@ class FactorStructure:
         self._row_entries = self._columns[order]
         self._parent, self.counts = np.full(size, size), np.ones(size, np.int64)
         _elimination_tree(self._row_starts, self._row_entries, self._parent, np.full(size, size))
-        self._walk_rows(size, self.counts, np.zeros(0, np.int64), float(most_entries))
+        self._walk_rows(size, self.counts, np.zeros(0, np.uint32), float(most_entries))
 
     def _walk_rows(
         self, limit: int, cursors: Array, indices: Array, budget: float = np.inf
@@ -73,33 +112,21 @@ class FactorStructure:
         tree = self._row_starts, self._row_entries, self._parent
         _walk_rows(*tree, limit, np.full(self.size, -1), cursors, indices, budget)
 
-    def _lay_out(self) -> Array:
+    @cached_property
+    def layout(self) -> Layout:
+        """Made on first use, since a structure may be examined only to be found too large."""
         head = self.head_size
-        self._indptr = np.concatenate([[0], np.cumsum(self.counts[:head])])
-        self._indices = np.empty(self._indptr[-1], np.int64)
-        if not head:
-            return self._columns * self.size + self._rows
-        self._indices[self._indptr[:-1]] = np.arange(head)
-        self._walk_rows(head, self._indptr[:-1] + 1, self._indices)
-        head_keys = np.repeat(np.arange(head), self.counts[:head]) * self.size + self._indices
-        return np.where(
-            self._columns < head,
-            np.searchsorted(head_keys, self._columns * self.size + self._rows),
-            len(head_keys) + (self._columns - head) * self.core_size + self._rows - head,
-        )
-
-    def selected_inverse(self, lower: sparse.csc_array) -> Array:
-        """The inverse on the original pattern, given L with L L' the permuted matrix."""
-        if self._positions is None:
-            self._positions = self._lay_out()
-            self._storage = np.empty(len(self._indices) + self.core_size**2)
-        n_head, order, storage = len(self._indices), self.core_size, self._storage
-        head, core = storage[:n_head], storage[n_head:].reshape(order, order)
-        structure = self._indptr, self._indices
-        _load(lower.indptr, lower.indices, lower.data, *structure, head, core, np.zeros(self.size))
-        _invert_core(core)
-        _recur(*structure, head, core, np.empty(self.size), np.empty(self.size))
-        return storage.take(self._positions)
+        indptr = np.concatenate([[0], np.cumsum(self.counts[:head])])
+        indices = np.empty(indptr[-1], np.uint32)
+        positions = len(indices) + (self._columns - head) * self.core_size + self._rows - head
+        if head:
+            indices[indptr[:-1]] = np.arange(head)
+            self._walk_rows(head, indptr[:-1] + 1, indices)
+            head_keys = np.repeat(np.arange(head), self.counts[:head]) * self.size + indices
+            in_head = self._columns < head
+            keys = self._columns[in_head] * self.size + self._rows[in_head]
+            positions[in_head] = np.searchsorted(head_keys, keys)
+        return Layout(indptr.astype(np.uint64), indices, self.core_size, positions)
 
 
 def _invert_core(core: Array) -> None:
@@ -183,8 +210,6 @@ def _load(
         start, stop = their_indptr[column], their_indptr[column + 1]
         if column >= head_size:
             target = core[column - head_size]
-            if stop - start < len(core) + head_size - column:
-                target[:] = 0.0
             for a in range(start, stop):
                 target[np.uint64(their_indices[a] - head_size)] = their_values[a]
             continue
@@ -197,35 +222,33 @@ def _load(
 
 
 @kernel
-def _recur(
-    indptr: Array, indices: Array, head: Array, core: Array, multipliers: Array, totals: Array
-) -> None:
+def _recur(indptr: Array, indices: Array, head: Array, core: Array, totals: Array) -> None:
     """Replace the head of the factor by that of the inverse, last column first."""
-    head_size = len(indptr) - 1
-    for column in range(head_size - 1, -1, -1):
-        start = indptr[column]
-        rows = indices[start + 1 : indptr[column + 1]]
-        for a in range(len(rows)):
-            multipliers[a] = head[start + 1 + a] / head[start]
-            totals[a] = 0.0
-        diagonal = 1.0 / head[start] ** 2
-        for a in range(len(rows)):
-            weight = multipliers[a]
-            if rows[a] >= head_size:
-                source = core[rows[a] - head_size]
-                total = totals[a] - source[rows[a] - head_size] * weight
-                for b in range(a + 1, len(rows)):
-                    entry = source[rows[b] - head_size]
-                    total -= entry * multipliers[b]
-                    totals[b] -= entry * weight
+    head_size = np.uint64(len(indptr) - 1)
+    for column in range(len(indptr) - 2, -1, -1):
+        top, stop = indptr[column], indptr[column + 1]
+        for a in range(top, stop):
+            totals[a - top] = 0.0
+        scale = diagonal = 1.0 / head[top]
+        for a in range(top + ONE, stop):
+            row, weight = indices[a], head[a]
+            if row >= head_size:
+                source = core[row - head_size]
+                total = totals[a - top] + source[row - head_size] * weight
+                for b in range(a + ONE, stop):
+                    entry = source[indices[b] - head_size]
+                    total += entry * head[b]
+                    totals[b - top] += entry * weight
             else:
-                cursor = indptr[rows[a]]
-                total = totals[a] - head[cursor] * weight
-                for b in range(a + 1, len(rows)):
-                    while indices[cursor] != rows[b]:
-                        cursor += 1
-                    total -= head[cursor] * multipliers[b]
-                    totals[b] -= head[cursor] * weight
-            head[start + 1 + a] = total
+                cursor = indptr[row]
+                total = totals[a - top] + head[cursor] * weight
+                for b in range(a + ONE, stop):
+                    cursor += ONE
+                    while indices[cursor] != indices[b]:
+                        cursor += ONE
+                    entry = head[cursor]
+                    total += entry * head[b]
+                    totals[b - top] += entry * weight
+            head[a] = total = -scale * total
             diagonal -= total * weight
-        head[start] = diagonal
+        head[top] = diagonal * scale

@@ -1,11 +1,13 @@
 """Every solver against dense linear algebra."""
 
+import copy
 import sys
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.sparse.linalg import SuperLU
 
 from sparseglmm._threads import computing, serial_openmp
 from sparseglmm.linalg import cholmod, condensed
@@ -65,7 +67,9 @@ def test_the_patterns_reach_every_direct_path(matrix):
     assert solvers["crossed"].direct.structure.head_size == 0
     assert len(solvers["regional"].direct.pattern.indices) == 10 * 55
     assert isinstance(solvers["slopes"], CondensedSolver)
-    assert min(solvers["thin"].structure.head_size, solvers["thin"].structure.core_size) > 0
+    assert not condensed.fills_in(solvers["thin"].leading)
+    for structure in (solvers["thin"].direct.structure, solvers["pedigree"].structure):
+        assert min(structure.head_size, structure.core_size) > 0
 
 
 @pytest.mark.parametrize("solver", [CHOLMOD, "superlu"])
@@ -114,6 +118,14 @@ def test_threads_change_no_bit(matrix, name, monkeypatch):
     np.testing.assert_array_equal(*results)
 
 
+def test_no_factor_of_scipys_is_kept(matrix):
+    """SciPy leaks one that is freed on another thread, and parts move between threads."""
+    pattern, values, _ = matrix("pedigree")
+    solver = make_solver(pattern, "superlu")
+    assert solver.factor(values)
+    assert not any(isinstance(value, SuperLU) for value in vars(solver).values())
+
+
 @pytest.mark.cholmod
 def test_openmp_settings_are_restored():
     from threadpoolctl import ThreadpoolController
@@ -141,7 +153,11 @@ class CholeskyFactor:
         assert lower
         self.perm = np.arange(A.shape[0])[:: {"natural": 1, "amd": -1}[order]]
 
+    def copy(self):
+        return copy.copy(self)
+
     def factorize(self, A, ldl=None, beta=0.0):
+        assert not hasattr(self, "_whole"), "0.5.0 would no longer use supernodes"
         assert A.format == "csc"
         assert ldl is False
         whole = (A + sparse.tril(A, -1).T).toarray()
@@ -166,7 +182,9 @@ class CholeskyFactor:
 @pytest.mark.parametrize("name", ["crossed", "pedigree"])
 def test_scikit_sparse_05(matrix, name, monkeypatch, request):
     library = SimpleNamespace(
-        CholeskyFactor=CholeskyFactor, CholmodNotPositiveDefiniteError=NotPositiveDefinite
+        CholeskyFactor=CholeskyFactor,
+        CholmodNotPositiveDefiniteError=NotPositiveDefinite,
+        CholmodOutOfMemoryError=MemoryError,
     )
     monkeypatch.setitem(sys.modules, "sksparse", SimpleNamespace(cholmod=library))
     cholmod.load_cholmod.cache_clear()
