@@ -17,6 +17,9 @@ from sparseglmm._memory import ran_out
 Item = TypeVar("Item")
 Output = TypeVar("Output")
 
+#: From this many items on, a pass of a few nanoseconds each repays waking another thread.
+SHARED_PASS = 80_000
+
 _limit: ContextVar[int | None] = ContextVar("sparseglmm_threads", default=None)
 _abandoned: ContextVar[threading.Event | None] = ContextVar("sparseglmm_abandoned", default=None)
 
@@ -83,6 +86,12 @@ def stop_if_abandoned() -> None:
 def row_chunks(n_rows: int, size: int = 32_768) -> list[slice]:
     """Slices whose boundaries do not depend on the thread count."""
     return [slice(start, min(start + size, n_rows)) for start in range(0, n_rows, size)]
+
+
+def even_ranges(n_items: int) -> list[tuple[int, int]]:
+    """One, two or four (start, stop) ranges for a light pass, whatever the thread count is."""
+    count = 1 if n_items < SHARED_PASS else 2 if n_items < 16 * SHARED_PASS else 4
+    return [(n_items * k // count, n_items * (k + 1) // count) for k in range(count)]
 
 
 class _Blas:

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
-from sparseglmm._memory import total_memory
+from sparseglmm._memory import free_memory, total_memory
 from sparseglmm.errors import ModelError
 from sparseglmm.linalg.block import BlockSolver, is_nested
 from sparseglmm.linalg.cholmod import CholmodSolver, load_cholmod
-from sparseglmm.linalg.condensed import CondensedSolver, fills_in, is_worth_condensing
+from sparseglmm.linalg.condensed import CondensedSolver, filled_bytes, fills_in, is_worth_condensing
 from sparseglmm.linalg.direct import require_room
 from sparseglmm.linalg.krylov.solver import KrylovSolver
 from sparseglmm.linalg.leading import Leading
@@ -55,10 +55,15 @@ def make_solver(pattern: Pattern, name: str = "exact") -> Solver:
     else:
         solver = library(pattern, most_work)
         structure = solver.structure
-    if name == "auto" and (structure.work > most_work or structure.n_bytes > total_memory() / 2):
+    if name == "auto" and (structure.work > most_work or structure.n_bytes > _room()):
         return KrylovSolver(leading)
     require_room(pattern.size, structure.n_bytes)
     return solver
+
+
+def _room() -> float:
+    """The most memory that "auto" gives to a factor."""
+    return min(total_memory() / 2, free_memory())
 
 
 def _library(name: str) -> "type[CholmodSolver | SuperLUSolver]":
@@ -79,7 +84,7 @@ def _is_plainly_unaffordable(leading: Leading, most_work: float) -> bool:
     size = leading.rest.size
     if most_work == np.inf or not leading.is_large:
         return False
-    if fills_in(leading) and 32.0 * size**2 > total_memory():
+    if fills_in(leading) and filled_bytes(leading) > _room():
         return True
     if size**3 / 3 <= most_work:
         return False

@@ -13,7 +13,7 @@ from sparseglmm._jit import kernel
 from sparseglmm._threads import parallel_map
 from sparseglmm._types import Array
 from sparseglmm.linalg.direct import DirectSolver, require_room
-from sparseglmm.linalg.leading import ONE, Leading, SchurSolver
+from sparseglmm.linalg.leading import ONE, SHORT_LOOP, Leading, SchurSolver
 from sparseglmm.linalg.pattern import Pattern, build_pattern, sort_by_key
 
 #: From this share of entries on, no ordering saves work and the complement is taken as full.
@@ -21,7 +21,7 @@ _FULL = 0.5
 #: Leading columns about this short make too little fill for their place in the order to matter.
 _SHORT = 30.0
 #: The fewest products that are worth a task of their own, and the most tasks.
-_TASK_PRODUCTS, _MOST_TASKS = 400_000, 8
+_TASK_PRODUCTS, _MOST_TASKS = 50_000, 8
 
 
 def fills_in(leading: Leading) -> bool:
@@ -30,6 +30,11 @@ def fills_in(leading: Leading) -> bool:
         return False
     degrees = np.minimum(leading.degrees, np.quantile(leading.degrees, 0.98))
     return bool(10 * (degrees @ degrees) >= leading.rest.size**2)
+
+
+def filled_bytes(leading: Leading) -> float:
+    """The memory for laying out and analysing a complement that fills in."""
+    return 36.0 * leading.rest.size**2
 
 
 def is_worth_condensing(leading: Leading) -> bool:
@@ -46,8 +51,10 @@ class CondensedSolver(SchurSolver):
         super().__init__(leading)
         size = leading.rest.size
         in_rest = np.flatnonzero(leading.indices >= leading.size)
-        order, row_starts = sort_by_key(leading.rows[in_rest], size)
         stops = np.repeat(leading.indptr[1:], leading.degrees)
+        lengths = np.minimum(stops.view(np.int64) - in_rest, SHORT_LOOP)
+        by_length = sort_by_key(lengths, SHORT_LOOP + 1)[0]
+        order, row_starts = sort_by_key(leading.rows[in_rest], size, by_length)
         #: B by rows: where each row starts, and each entry's position and the end of its column.
         self._by_row = row_starts, in_rest[order].astype(np.uint64), stops[order], leading.rows
         self._tasks = _share_out(row_starts, self._by_row[2] - self._by_row[1])
@@ -61,7 +68,7 @@ class CondensedSolver(SchurSolver):
     def _filled_pattern(self) -> Pattern:
         """Lay the complement out by trying every entry."""
         rest, size = self.leading.rest, self.leading.rest.size
-        require_room(self.pattern.size, 16.0 * size**2)
+        require_room(self.pattern.size, filled_bytes(self.leading))
         indptr = np.concatenate([[0], np.cumsum(np.arange(size, 0, -1))])
         rows = np.concatenate([np.arange(column, size) for column in range(size)])
         self._structure = indptr.view(np.uint64), rows.astype(np.uint32)
@@ -113,7 +120,8 @@ class CondensedSolver(SchurSolver):
             _add_products(*task, *arguments, np.empty(size), out)
             return out
 
-        products += sum(parallel_map(share, self._tasks))
+        for piece in parallel_map(share, self._tasks):
+            products += piece
         return inverse[self._of_rest]
 
     def lower_factor(self) -> sparse.csc_array:
@@ -129,7 +137,9 @@ class CondensedSolver(SchurSolver):
 def _share_out(row_starts: Array, lengths: Array) -> list[tuple[int, int]]:
     """Ranges of columns with about the same number of products."""
     before = np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])[row_starts]
-    n_tasks = int(np.clip(before[-1] // (2 * _TASK_PRODUCTS) * 2, 1, _MOST_TASKS))
+    # Each task adds up an array with a place for every entry, which must not outweigh its work.
+    most = np.clip(before[-1] // (4 * len(lengths) + 1) * 2, 2, _MOST_TASKS)
+    n_tasks = int(np.clip(before[-1] // (2 * _TASK_PRODUCTS) * 2, 1, most))
     bounds = np.searchsorted(before, np.arange(n_tasks) * before[-1] / n_tasks).tolist()
     return list(zip(bounds, [*bounds[1:], len(before) - 1], strict=True))
 

@@ -9,14 +9,13 @@ import numpy as np
 
 from sparseglmm._jit import kernel
 from sparseglmm._types import Array
-from sparseglmm.linalg.slots import Slots, Width
+from sparseglmm.linalg.slots import Rows, Slots, Width
 
 
 def weighted_gram(slots: Slots, values: Array, weights: Array) -> Array:
     """Z' diag(weights) Z, on the pattern."""
-    out = np.zeros(len(slots.pattern.indices))
-    _add_gram(slots.width, slots.positions, values, weights, out)
-    return out
+    arguments = slots.width, slots.positions, values, weights
+    return slots.over_rows(_add_gram, *arguments, totals=(len(slots.pattern.indices),))[0]
 
 
 def leverage_pass(
@@ -26,10 +25,10 @@ def leverage_pass(
 
     Returns s, Z' (slopes * s), and the (slots, slots) matrix z diag(weights) W'.
     """
-    leverages, pull = np.empty(len(weights)), np.zeros(slots.n_columns)
-    products = np.zeros((len(z), len(z)))
-    structure = slots.width, slots.index, slots.positions
-    _leverages(*structure, values, z, inverse, weights, slopes, leverages, pull, products)
+    leverages = np.empty(len(weights))
+    arguments = slots.width, slots.index, slots.positions, values, z, inverse, weights, slopes
+    shapes = slots.n_columns, (len(z), len(z))
+    pull, products = slots.over_rows(_leverages, *arguments, leverages, totals=shapes)
     return leverages, pull, products
 
 
@@ -46,14 +45,16 @@ def adjoint_pass(
     z times r v + t a, with v and a read at each slot's column.
     """
     shift, residual = np.empty((2, len(per_row[0])))
-    products = np.zeros((len(z), len(z)))
-    _adjoint(slots.width, slots.index, values, z, *vectors, *per_row, shift, residual, products)
+    arguments = slots.width, slots.index, values, z, *vectors, *per_row, shift, residual
+    (products,) = slots.over_rows(_adjoint, *arguments, totals=((len(z), len(z)),))
     return shift, residual, products
 
 
 @kernel
-def _add_gram(width: Width, positions: Array, values: Array, weights: Array, out: Array) -> None:
-    for i in range(len(weights)):
+def _add_gram(
+    rows: Rows, width: Width, positions: Array, values: Array, weights: Array, out: Array
+) -> None:
+    for i in range(rows[0], rows[1]):
         pair = len(width)
         for a in range(len(width)):
             left = weights[i] * values[a, i]
@@ -65,6 +66,7 @@ def _add_gram(width: Width, positions: Array, values: Array, weights: Array, out
 
 @kernel
 def _leverages(
+    rows: Rows,
     width: Width,
     index: Array,
     positions: Array,
@@ -78,7 +80,7 @@ def _leverages(
     products: Array,
 ) -> None:
     k = len(width)
-    for i in range(len(weights)):
+    for i in range(rows[0], rows[1]):
         leverage = 0.0
         for a in range(k):
             total = 0.0
@@ -96,6 +98,7 @@ def _leverages(
 
 @kernel
 def _adjoint(
+    rows: Rows,
     width: Width,
     index: Array,
     values: Array,
@@ -110,7 +113,7 @@ def _adjoint(
     residual: Array,
     products: Array,
 ) -> None:
-    for i in range(len(score)):
+    for i in range(rows[0], rows[1]):
         e = 0.0
         for a in range(len(width)):
             e += values[a, i] * adjoint[index[a, i]]

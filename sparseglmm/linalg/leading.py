@@ -5,15 +5,33 @@ pattern of H. What remains is the Schur complement S = C - Lb Lb' of the other c
 """
 
 from abc import abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sparseglmm._jit import kernel
+from sparseglmm._threads import even_ranges, parallel_map
 from sparseglmm._types import Array
-from sparseglmm.linalg.pattern import Pattern
+from sparseglmm.linalg.pattern import Pattern, sort_by_key
 from sparseglmm.linalg.solver import Solver
 
 ONE = np.uint64(1)
+#: Loops shorter than this are grouped by length, since the processor then foresees their ends.
+SHORT_LOOP = 16
+#: Columns are regrouped only within windows of this many, which stay in cache.
+_WINDOW = 512
+
+
+class Run(NamedTuple):
+    """Whole blocks that one thread works on: where their columns start, reach B, and end."""
+
+    columns: slice
+    tops: Array
+    starts: Array
+    stops: Array
 
 
 class Leading:
@@ -38,6 +56,25 @@ class Leading:
         self.rows = self.indices - np.uint32(size)
         #: The number of entries in each column of B.
         self.degrees = (self.indptr[1:] - self.starts).astype(np.int64)
+
+    @cached_property
+    def runs(self) -> list[Run]:
+        """The leading columns, shared out for threads."""
+        tops, stops = self.indptr[:-1], self.indptr[1:]
+        bounds = np.r_[0, np.flatnonzero(self.starts == tops + ONE) + 1]
+        block = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
+        keys = bounds[block] // _WINDOW * SHORT_LOOP + np.minimum(self.degrees, SHORT_LOOP - 1)
+        ends = [stop for _, stop in even_ranges(self.n_entries)]
+        cuts = bounds[np.searchsorted(self.pattern.indptr[bounds], ends)]
+        runs = []
+        for first, last in pairwise([0, *cuts.tolist()]):
+            order = sort_by_key(keys, int(keys.max(initial=0)) + 1, np.arange(first, last))[0]
+            runs.append(Run(slice(first, last), tops[order], self.starts[order], stops[order]))
+        return runs
+
+    def map_runs(self, function: Callable[..., Any], *arguments: Array) -> list[Any]:
+        """`function(tops, starts, stops, *arguments)` for each run."""
+        return parallel_map(lambda run: function(*run[1:], *arguments), self.runs)
 
 
 class SchurSolver(Solver):
@@ -67,16 +104,26 @@ class SchurSolver(Solver):
     def factor(self, values: Array) -> bool:
         leading, self._inverse = self.leading, None
         self.lower, rest = values[: leading.n_entries], values[leading.n_entries :]
-        return bool(_eliminate(leading.indptr, leading.starts, self.lower)) and self.factor_rest(
-            rest
-        )
+        return all(leading.map_runs(_eliminate, self.lower)) and self.factor_rest(rest)
 
     def solve(self, rhs: Array) -> Array:
         leading, solution = self.leading, rhs.copy()
-        vectors = solution.reshape(-1, self.pattern.size)
-        solve_forward(leading.indptr, leading.indices, self.lower, vectors)
-        vectors[:, leading.size :] = self.solve_rest(vectors[:, leading.size :])
-        solve_backward(leading.indptr, leading.indices, self.lower, vectors)
+        vectors, size = solution.reshape(-1, self.pattern.size), leading.size
+
+        def forward(run: Run) -> Array:
+            # Every run subtracts from the later unknowns, so each does so in its own array.
+            work = np.empty_like(vectors)
+            work[:, run.columns], work[:, size:] = vectors[:, run.columns], 0.0
+            solve_forward(run.tops, run.stops, leading.indices, self.lower, work)
+            vectors[:, run.columns] = work[:, run.columns]
+            return work[:, size:]
+
+        def backward(run: Run) -> None:
+            solve_backward(run.tops, run.stops, leading.indices, self.lower, vectors)
+
+        rest = sum(parallel_map(forward, leading.runs), vectors[:, size:])
+        vectors[:, size:] = self.solve_rest(rest)
+        parallel_map(backward, leading.runs)
         return solution
 
     def logdet(self) -> float:
@@ -86,7 +133,7 @@ class SchurSolver(Solver):
         if self._inverse is None:
             leading, inverse = self.leading, np.zeros(len(self.pattern.indices))
             inverse[leading.n_entries :] = self.invert_rest(inverse[: leading.n_entries])
-            _invert(leading.indptr, leading.starts, self.lower, inverse)
+            leading.map_runs(_invert, self.lower, inverse)
             self._inverse = inverse
         return self._inverse
 
@@ -114,9 +161,9 @@ def _find_blocks(indptr: Array, indices: Array, n_inside: Array) -> int:
 
 
 @kernel
-def _eliminate(indptr: Array, starts: Array, values: Array) -> bool:
+def _eliminate(tops: Array, starts: Array, stops: Array, values: Array) -> bool:
     for column in range(len(starts)):
-        top, stop = indptr[column], indptr[column + 1]
+        top, stop = tops[column], stops[column]
         if not 0.0 < values[top] < np.inf:
             return False
         scale = 1.0 / np.sqrt(values[top])
@@ -131,33 +178,35 @@ def _eliminate(indptr: Array, starts: Array, values: Array) -> bool:
 
 
 @kernel
-def solve_forward(indptr: Array, indices: Array, lower: Array, vectors: Array) -> None:
-    """Substitute through the first columns of a factor, in each row of `vectors`."""
+def solve_forward(tops: Array, stops: Array, indices: Array, lower: Array, vectors: Array) -> None:
+    """Substitute through some columns of a factor, in each row of `vectors`."""
     for k in range(len(vectors)):
         x = vectors[k]
-        for column in range(len(indptr) - 1):
-            x[column] = value = x[column] / lower[indptr[column]]
-            for a in range(indptr[column] + ONE, indptr[column + 1]):
+        for column in range(len(tops)):
+            top = tops[column]
+            x[indices[top]] = value = x[indices[top]] / lower[top]
+            for a in range(top + ONE, stops[column]):
                 x[indices[a]] -= lower[a] * value
 
 
 @kernel
-def solve_backward(indptr: Array, indices: Array, lower: Array, vectors: Array) -> None:
+def solve_backward(tops: Array, stops: Array, indices: Array, lower: Array, vectors: Array) -> None:
     """As `solve_forward`, with the transpose, once the later unknowns are solved for."""
     for k in range(len(vectors)):
         x = vectors[k]
-        for column in range(len(indptr) - 2, -1, -1):
-            value = x[column]
-            for a in range(indptr[column] + ONE, indptr[column + 1]):
+        for column in range(len(tops) - 1, -1, -1):
+            top = tops[column]
+            value = x[indices[top]]
+            for a in range(top + ONE, stops[column]):
                 value -= lower[a] * x[indices[a]]
-            x[column] = value / lower[indptr[column]]
+            x[indices[top]] = value / lower[top]
 
 
 @kernel
-def _invert(indptr: Array, starts: Array, lower: Array, inverse: Array) -> None:
+def _invert(tops: Array, starts: Array, stops: Array, lower: Array, inverse: Array) -> None:
     """Takahashi's recurrences, given the products with inv(S) in the entries of B."""
     for column in range(len(starts) - 1, -1, -1):
-        top, stop = indptr[column], indptr[column + 1]
+        top, stop = tops[column], stops[column]
         source = stop
         for a in range(top + ONE, starts[column]):
             inverse[a] += inverse[source] * lower[a]

@@ -4,16 +4,22 @@
 wide, so loops over the slots are either unrolled or kept outside those over the rows.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
 from sparseglmm._jit import kernel
+from sparseglmm._threads import even_ranges, parallel_map
 from sparseglmm._types import Array
 from sparseglmm.linalg.pattern import build_pattern
 
 #: One item per slot. A tuple's length is a constant for the compiler, an array's is not.
 Width = tuple[int, ...] | Array
 _MOST_UNROLLED = 3
+#: The first row and the end. Unsigned, which spares the kernels a test for negative indices.
+Rows = tuple[Any, Any]
 
 
 class Slots:
@@ -40,34 +46,55 @@ class Slots:
         self.pairs = np.concatenate([np.tile(np.arange(width), (2, 1)), [upper, lower]], axis=1)
         #: Where the product of each pair of slots lands in the pattern, (pairs, rows).
         self.positions = np.concatenate([diagonal[index], found[:n_pairs].reshape(-1, n_rows)])
+        self._ranges = [(np.uint64(start), np.uint64(stop)) for start, stop in even_ranges(n_rows)]
+
+    def over_rows(
+        self, function: Callable[..., None], *arguments: Any, totals: tuple[Any, ...] = ()
+    ) -> list[Array]:
+        """Run `function(rows, *arguments, *sums)` on ranges of rows, which may share threads.
+
+        The kernel adds to arrays of the shapes `totals`; their sums over the ranges are returned.
+        """
+
+        def run(rows: Rows) -> list[Array]:
+            sums = [np.zeros(shape) for shape in totals]
+            function(rows, *arguments, *sums)
+            return sums
+
+        if len(self._ranges) == 1:
+            return run(self._ranges[0])
+        sums, *others = parallel_map(run, self._ranges)
+        for other in others:
+            for total, addend in zip(sums, other, strict=True):
+                total += addend
+        return sums
 
     def times(self, values: Array, vector: Array, base: Array | None = None) -> Array:
         """base + Z vector."""
         out = np.zeros(self.index.shape[1]) if base is None else np.empty(len(base))
-        _add_product(self.width, self.index, values, vector, out if base is None else base, out)
+        base = out if base is None else base
+        self.over_rows(_add_product, self.width, self.index, values, vector, base, out)
         return out
 
     def transposed_times(self, values: Array, vector: Array) -> Array:
         """Z' vector."""
-        out = np.zeros(self.n_columns)
-        _add_transposed_product(self.width, self.index, values, vector, out)
-        return out
+        arguments = self.width, self.index, values, vector
+        return self.over_rows(_add_transposed_product, *arguments, totals=(self.n_columns,))[0]
 
     def gram(self, left: Array, right: Array) -> Array:
         """The symmetric matrix left' right, on the pattern."""
-        out = np.zeros(len(self.pattern.indices))
-        _add_gram(self.pairs, self.positions, left, right, out)
-        return out
+        arguments = self.pairs, self.positions, left, right
+        return self.over_rows(_add_gram, *arguments, totals=(len(self.pattern.indices),))[0]
 
     def times_symmetric(self, values: Array, symmetric: Array) -> Array:
         """The entries of Z S that lie in Z's slots, for S given on the pattern."""
         out = np.zeros_like(values)
-        _add_symmetric_product(self.pairs, self.positions, values, symmetric, out)
+        self.over_rows(_add_symmetric_product, self.pairs, self.positions, values, symmetric, out)
         return out
 
     def add_outer(self, out: Array, per_row: Array, per_column: Array) -> None:
         """Add to `out` the entries of an outer product that lie in Z's slots."""
-        _add_outer(self.index, per_row, per_column, out)
+        self.over_rows(_add_outer, self.index, per_row, per_column, out)
 
     def to_sparse(self, values: Array) -> sparse.csr_array:
         """Z as a SciPy array."""
@@ -143,9 +170,9 @@ def _fill(
 
 @kernel
 def _add_product(
-    width: Width, index: Array, values: Array, vector: Array, base: Array, out: Array
+    rows: Rows, width: Width, index: Array, values: Array, vector: Array, base: Array, out: Array
 ) -> None:
-    for i in range(len(out)):
+    for i in range(rows[0], rows[1]):
         total = base[i]
         for slot in range(len(width)):
             total += values[slot, i] * vector[index[slot, i]]
@@ -154,41 +181,43 @@ def _add_product(
 
 @kernel
 def _add_transposed_product(
-    width: Width, index: Array, values: Array, vector: Array, out: Array
+    rows: Rows, width: Width, index: Array, values: Array, vector: Array, out: Array
 ) -> None:
-    for i in range(len(vector)):
+    for i in range(rows[0], rows[1]):
         for slot in range(len(width)):
             out[index[slot, i]] += values[slot, i] * vector[i]
 
 
 @kernel
-def _add_gram(pairs: Array, positions: Array, left: Array, right: Array, out: Array) -> None:
+def _add_gram(
+    rows: Rows, pairs: Array, positions: Array, left: Array, right: Array, out: Array
+) -> None:
     for pair in range(len(positions)):
         where, a, b = positions[pair], left[pairs[0, pair]], right[pairs[1, pair]]
-        for i in range(len(where)):
+        for i in range(rows[0], rows[1]):
             out[where[i]] += a[i] * b[i]
 
 
 @kernel
 def _add_symmetric_product(
-    pairs: Array, positions: Array, values: Array, symmetric: Array, out: Array
+    rows: Rows, pairs: Array, positions: Array, values: Array, symmetric: Array, out: Array
 ) -> None:
     for pair in range(len(positions)):
         where, a, b = positions[pair], pairs[0, pair], pairs[1, pair]
         from_a, from_b, to_a, to_b = values[a], values[b], out[a], out[b]
         if a == b:
-            for i in range(len(where)):
+            for i in range(rows[0], rows[1]):
                 to_a[i] += from_a[i] * symmetric[where[i]]
         else:
-            for i in range(len(where)):
+            for i in range(rows[0], rows[1]):
                 entry = symmetric[where[i]]
                 to_a[i] += from_b[i] * entry
                 to_b[i] += from_a[i] * entry
 
 
 @kernel
-def _add_outer(index: Array, per_row: Array, per_column: Array, out: Array) -> None:
+def _add_outer(rows: Rows, index: Array, per_row: Array, per_column: Array, out: Array) -> None:
     for slot in range(len(index)):
         columns, target = index[slot], out[slot]
-        for i in range(len(per_row)):
+        for i in range(rows[0], rows[1]):
             target[i] += per_row[i] * per_column[columns[i]]

@@ -43,13 +43,14 @@ class SuperLUSolver(DirectSolver):
         layout = self.structure.layout
         head, core = layout.split(self._stored)
         vectors = rhs.reshape(-1, self.pattern.size).take(self.permutation, axis=1)
-        solve_forward(layout.indptr, layout.indices, head, vectors)
+        columns = layout.indptr[:-1], layout.indptr[1:], layout.indices, head
+        solve_forward(*columns, vectors)
         rest = vectors[:, -len(core) :]
         if len(rest) == 1:  # the routine for a matrix would copy the whole core first
             rest[0] = blas.dtrsv(core.T, blas.dtrsv(core.T, rest[0], lower=1), lower=1, trans=1)
         elif len(rest):
             rest[:] = lapack.dpotrs(core.T, rest.T, lower=True)[0].T
-        solve_backward(layout.indptr, layout.indices, head, vectors)
+        solve_backward(*columns, vectors)
         return vectors.take(self.structure.rank, axis=1).reshape(rhs.shape)
 
     def logdet(self) -> float:

@@ -18,7 +18,8 @@ from sparseglmm._types import Array
 from sparseglmm.linalg.leading import ONE
 from sparseglmm.linalg.pattern import Pattern, sort_by_key
 
-_BYTES_PER_ENTRY = 56.0
+#: For each entry of the factor, and for each entry of the matrix, its copies and its indices.
+_BYTES_PER_ENTRY, _BYTES_PER_INPUT = 56.0, 40.0
 #: How many BLAS multiply-adds take the time of one step of the sparse recurrence.
 _DENSE_ADVANTAGE = 25.0
 #: The most columns of the core that one thread computes at a time.
@@ -96,7 +97,8 @@ class FactorStructure:
     @property
     def n_bytes(self) -> float:
         """The memory for the factor, its copies and the selected inverse."""
-        return _BYTES_PER_ENTRY * float(self.counts.sum()) + 8.0 * self.core_size**2
+        entries = _BYTES_PER_ENTRY * float(self.counts.sum()) + _BYTES_PER_INPUT * len(self._rows)
+        return entries + 8.0 * self.core_size**2
 
     def _count(self, most_entries: float) -> None:
         size = self.size

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import sparseglmm as sg
+from sparseglmm import _threads
 from sparseglmm.errors import ModelError
 from sparseglmm.linalg.cholmod import load_cholmod
 from sparseglmm.linalg.krylov import solver as krylov
@@ -55,6 +56,17 @@ def test_nested_fits_agree(solver):
     expected = sg.fit(formula, data, "binomial")
     assert expected.solver == "block"
     assert_same(sg.fit(formula, data, "binomial", solver=solver), expected)
+
+
+@pytest.mark.parametrize("formula", [CROSSED, "y ~ x + (x | rater) + (1 | item) + (1 | shop)"])
+@pytest.mark.parametrize("family", ["binomial", "multinomial"])
+def test_one_part_on_several_threads(formula, family, monkeypatch):
+    data = ratings("binomial")
+    whole = sg.fit(formula, data, family)
+    monkeypatch.setattr(_threads, "SHARED_PASS", 10)
+    one, three = (sg.fit(formula, data, family, threads=count) for count in (1, 3))
+    assert one.llf == three.llf and one.cov_params().equals(three.cov_params())
+    assert_same(three, whole)
 
 
 def test_without_scikit_sparse(monkeypatch, request):
