@@ -1,0 +1,1 @@
+"""The choice between Laplace, expectation propagation and quadrature."""

@@ -1,0 +1,87 @@
+"""The likelihood of expectation propagation as a function to maximise."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from sparseglmm._types import Array
+from sparseglmm.engine.marginal import MarginalObjective
+from sparseglmm.engine.optimise import Evaluation, Optimum
+from sparseglmm.engine.problem import Problem
+from sparseglmm.engine.start import Start
+from sparseglmm.linalg.dense import positive_inverse
+from sparseglmm.methods.ep import likelihood
+
+UNSETTLED = (
+    "the sweeps of expectation propagation did not settle, as can happen with very large variances "
+    'or a likelihood that is not log-concave; use method="agq", "mcmc" or "laplace"'
+)
+#: A search gives up after this many evaluations whose sweeps did not settle.
+_MOST_UNSETTLED = 6
+#: The nodes are counted again when a variance or an extra parameter has moved by this share.
+_FAR = 0.1
+#: The decrement of the sites bounds the error of the gradient, which in practice is far smaller.
+_SLACK = 1e3
+
+
+class _UnsettledError(Exception):
+    """Ends a search in which the sweeps keep failing."""
+
+
+class PropagationObjective(MarginalObjective):
+    """A sum over parts, all with one number of nodes that stays while the variances do."""
+
+    def __init__(self, problem: Problem, start: Start) -> None:
+        self.nodes = likelihood.FIRST_NODES
+        super().__init__(problem, start, partial(likelihood.contribution, nodes=self.nodes))
+        self.n_exact = 0
+        self._counted_at: Array | None = None
+        self._last: Evaluation | None = None
+        self._n_unsettled, self._is_searching = 0, False
+
+    def evaluate(self, x: Array, tolerance: float) -> Evaluation | None:
+        tolerance = max(tolerance, min(_SLACK * tolerance, 100 * tolerance**0.5, 1.0))
+        found = super().evaluate(x, tolerance)
+        if found is not None and self._has_new_nodes(x):
+            found = super().evaluate(x, tolerance)
+        if found is None:
+            return None
+        self._last = found
+        self._n_unsettled += math.isinf(found.noise)
+        if self._is_searching and self._n_unsettled >= _MOST_UNSETTLED:
+            raise _UnsettledError
+        return found
+
+    def _has_new_nodes(self, x: Array) -> bool:
+        """Count the nodes that x needs, unless it is near the last point where that was done."""
+        spread, last = slice(self.problem.layout.location.stop, None), self._counted_at
+        if last is not None and (abs(x - last) <= _FAR * np.maximum(abs(last), 0.5))[spread].all():
+            return False
+        needed = self.problem.on_sample(likelihood.needed_nodes, self.problem.total_weight)
+        were_too_few, self.nodes, self._counted_at = needed > 1.5 * self.nodes, needed, x.copy()
+        self.contribution = partial(likelihood.contribution, nodes=needed)
+        return were_too_few
+
+    def metric(self, x: Array) -> Array:
+        return self.problem.sum(likelihood.metric, self.problem.layout.unpack(x)) + self._pinned
+
+    def maximise(
+        self,
+        max_iterations: int,
+        x: Array | None = None,
+        inverse: Array | None = None,
+        *,
+        measure: bool = True,
+    ) -> Optimum:
+        """Search from x, and fail if the sweeps do not settle where it ends."""
+        self._n_unsettled, self._is_searching = 0, True
+        try:
+            optimum = super().maximise(max_iterations, x, inverse, measure=measure)
+        except _UnsettledError:
+            assert self._last is not None
+            return Optimum(self._last.x, positive_inverse(self.metric(self._last.x)), UNSETTLED, 0)
+        finally:
+            self._is_searching = False
+        is_settled = self._last is None or math.isfinite(self._last.noise)
+        return optimum if is_settled else optimum._replace(failure=UNSETTLED)
