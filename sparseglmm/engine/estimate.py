@@ -75,6 +75,10 @@ class Settings:
         """Fit a model with these settings."""
         return self.method.estimate(model, self)
 
+    def of(self, estimate: "Estimate") -> "Settings":
+        """The settings behind an estimate that these gave, which may have chosen another method."""
+        return estimate.chosen or self
+
 
 @dataclass(frozen=True, kw_only=True)
 class Estimate:
@@ -115,6 +119,8 @@ class Estimate:
     is_marginal: bool = False
     #: The weighted number of trials, where the rows are not at hand to count them.
     n_responses: float | None = None
+    #: The settings of the method that made this estimate, if another method chose it.
+    chosen: Settings | None = None
 
 
 def vanished_auxiliary(layout: Layout, covariance: Array) -> Array:

@@ -35,8 +35,16 @@ class MarginalObjective(Objective):
         # A quadratic penalty holds the unbounded directions where the start left them.
         self._pinned = start.unbounded.T @ start.unbounded
 
+    def likelihood(self, x: Array, tolerance: float) -> tuple[float, float, Array] | None:
+        """The log-likelihood, the noise in it and its gradient, with nothing pinned."""
+        return self.problem.sum(self.contribution, self.problem.layout.unpack(x), tolerance)
+
+    def information(self, x: Array) -> Array:
+        """The average information at the point that was evaluated last, with nothing pinned."""
+        return self.problem.sum(_metric, self.problem.layout.unpack(x))
+
     def evaluate(self, x: Array, tolerance: float) -> Evaluation | None:
-        total = self.problem.sum(self.contribution, self.problem.layout.unpack(x), tolerance)
+        total = self.likelihood(x, tolerance)
         if total is None:
             return None
         value, noise, gradient = total
@@ -47,7 +55,7 @@ class MarginalObjective(Objective):
         return Evaluation(x, float(value), gradient, noise) if is_finite else None
 
     def metric(self, x: Array) -> Array:
-        return self.problem.sum(_metric, self.problem.layout.unpack(x)) + self._pinned
+        return self.information(x) + self._pinned
 
     def search_metric(self, at: Evaluation) -> Array:
         # Average information vanishes with a variance, which would send the step far past zero.

@@ -10,7 +10,6 @@ from sparseglmm._types import Array
 from sparseglmm.engine.information import absorb, conditional_curvature
 from sparseglmm.engine.layout import Parameters
 from sparseglmm.engine.marginal import MarginalObjective, last_state
-from sparseglmm.engine.optimise import Evaluation
 from sparseglmm.engine.part import Part
 from sparseglmm.engine.problem import Problem
 from sparseglmm.linalg.dense import inverse_root
@@ -19,12 +18,12 @@ from sparseglmm.linalg.dense import inverse_root
 class RestrictedObjective(MarginalObjective):
     """The REML log-likelihood of a Gaussian model, which beta maximises as it does the full one."""
 
-    def evaluate(self, x: Array, tolerance: float) -> Evaluation | None:
-        full = super().evaluate(x, tolerance)
+    def likelihood(self, x: Array, tolerance: float) -> tuple[float, float, Array] | None:
+        full = super().likelihood(x, tolerance)
         if full is None:
             return None
         value, gradient = restriction(self.problem, self.problem.layout.unpack(x))
-        return full._replace(value=full.value + value, gradient=full.gradient + gradient)
+        return full[0] + value, full[1], full[2] + gradient
 
 
 def restriction(problem: Problem, parameters: Parameters) -> tuple[float, Array]:
@@ -33,9 +32,13 @@ def restriction(problem: Problem, parameters: Parameters) -> tuple[float, Array]
     Every part must have just found its mode for these parameters.
     """
     root = inverse_root(problem.sum(location_information, parameters))
+    return restriction_value(problem, root), problem.sum(_gradient, parameters, root)
+
+
+def restriction_value(problem: Problem, root: Array) -> float:
+    """The value of `restriction`, from the triangular root of inv(C)."""
     value = np.log(np.abs(np.diag(root))).sum() + 0.5 * len(root) * np.log(2 * np.pi)
-    value += problem.family.n_predictors * problem.model.whitening.log_determinant
-    return float(value), problem.sum(_gradient, parameters, root)
+    return float(value + problem.family.n_predictors * problem.model.whitening.log_determinant)
 
 
 def location_information(part: Part, parameters: Parameters) -> Array:

@@ -204,17 +204,18 @@ def _notes(fit: Fitted) -> list[str]:
         labels.group for labels, term in pairs if not term.structure.n_parameters
     ):
         notes.append(f"The variance of {', '.join(held)} was held fixed.")
-    if fit.settings.method.needs_large_clusters and fit.family.support.is_categorical:
+    is_unchecked = fit.settings.method.needs_large_clusters and fit.estimate.chosen is None
+    if is_unchecked and fit.family.support.is_categorical:
         n_responses = _count_responses(fit)
         small = [
             term_labels.group
-            for term_labels, term in pairs
-            if term.precision is None and n_responses < _SMALL_CLUSTER * len(term_labels.levels)
+            for term_labels in fit.labels.terms
+            if n_responses < _SMALL_CLUSTER * len(term_labels.levels)
         ]
         if small:
             notes.append(
                 f"The clusters of {', '.join(dict.fromkeys(small))} are small, and with a "
                 "categorical response the Laplace approximation then understates variances. "
-                'For nested terms, method="agq" is accurate.'
+                'method="auto" measures the error and removes it.'
             )
     return notes + list(fit.estimate.notes)

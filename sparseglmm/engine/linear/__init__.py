@@ -1,0 +1,1 @@
+"""Linear mixed models, evaluated by the level from cross-products of the rows."""
