@@ -1,7 +1,7 @@
 """Check the response and code it as a family needs it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ _ANSWERS = {"yes": True, "no": False, "true": True, "false": False}
 _COUNT_TOLERANCE = 1e-8  # counts that come from arithmetic on floats
 _PROPORTION_TOLERANCE = 2e-7  # proportions that were stored as float32
 _MAX_CATEGORIES = 1000
+_HURDLE = 'A hurdle model takes zeros: add zero_inflation="~ 1".'
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +37,8 @@ class CodedResponse:
     ----------
     name : str
     y : ndarray of float64
-        Shape (n,); (n, K) counts for a nominal response; (n, 2) time and event for survival.
+        Shape (n,); (n, K) counts for a nominal response; for survival, columns of the time and the
+        event, and then of any start.
     trials : ndarray or None
         Binomial totals; None where every row is one trial.
     categories : tuple or None
@@ -59,6 +61,7 @@ class _Input:
     trials: pd.Series | None
     counted: np.ndarray | None  # rows of positive weight
     quiet: bool = False
+    has_fractions: bool = False  # whether successes and trials need not be whole
 
     @property
     def name(self) -> str:
@@ -83,7 +86,7 @@ class _Input:
 
     def counts(self, column: pd.Series, what: str) -> np.ndarray:
         values = numbers(column, what, self.index)
-        if column.dtype.kind == "f":
+        if column.dtype.kind == "f" and not self.has_fractions:
             whole = np.rint(values)
             close = np.abs(values - whole) <= _COUNT_TOLERANCE
             self.require(close, f"{what} must hold whole numbers", values)
@@ -102,7 +105,8 @@ def code_response(design: Design, kind: str, *, quiet: bool = False) -> CodedRes
     ----------
     design : Design
         Its ``row_args["trials"]``, if any, are the binomial totals.
-    kind : {"real", "positive", "count", "binomial", "binary", "ordered", "nominal", "survival"}
+    kind : str
+        The `kind` of a family's support, such as "real", "count" or "binomial".
     quiet : bool
         Do not warn of categories without observations.
 
@@ -162,7 +166,7 @@ def code_response_array(y: Any, kind: str, trials: Any = None) -> CodedResponse:
 
 
 def _code(given: _Input, kind: str) -> CodedResponse:
-    if given.trials is not None and kind != "binomial":
+    if given.trials is not None and kind not in ("binomial", "share"):
         raise ModelError("trials applies only to a binomial response.")
     if given.trials is not None and given.response.form == "cbind":
         raise ModelError(f"Give trials or the two columns of {given.name}, not both.")
@@ -175,12 +179,55 @@ def _real(given: _Input) -> CodedResponse:
 
 def _positive(given: _Input) -> CodedResponse:
     coded = _real(given)
-    given.require(coded.y > 0, f"{given.what} must be positive for this family", coded.y)
+    advice = _HURDLE + ' So does family="tweedie".' if coded.y.min() == 0 else ""
+    given.require(coded.y > 0, f"{given.what} must be positive for this family", coded.y, advice)
+    return coded
+
+
+def _nonnegative(given: _Input) -> CodedResponse:
+    coded = _real(given)
+    given.require(coded.y >= 0, f"{given.what} cannot be negative", coded.y)
+    return coded
+
+
+def _proportion_or_zero(given: _Input) -> CodedResponse:
+    coded = _nonnegative(given)
+    advice = "Divide percentages by 100; for successes out of trials use the binomial family."
+    if coded.y.max() == 1:
+        advice = 'For ones without zeros, model 1 - y with zero_inflation="~ 1".'
+    given.require(coded.y < 1, f"{given.what} must be below 1 for this family", coded.y, advice)
+    return coded
+
+
+def _proportion(given: _Input) -> CodedResponse:
+    coded = _proportion_or_zero(given)
+    given.require(coded.y > 0, f"{given.what} must be above 0 for this family", coded.y, _HURDLE)
     return coded
 
 
 def _count(given: _Input) -> CodedResponse:
     return CodedResponse(given.name, given.counts(given.single(), given.what))
+
+
+def _positive_count(given: _Input) -> CodedResponse:
+    coded = _count(given)
+    given.require(coded.y > 0, f"{given.what} must be 1 or more for this family", coded.y, _HURDLE)
+    return coded
+
+
+def _share(given: _Input) -> CodedResponse:
+    """A binomial response whose successes and trials may have fractions."""
+    column = given.response.columns[0]
+    if given.response.form == "single" and given.trials is None and column.dtype.kind == "f":
+        y = numbers(column, given.what, given.index)
+        if (y % 1).any():
+            advice = "Divide percentages by 100, or give the totals as trials=."
+            given.require((y >= 0) & (y <= 1), f"{given.what} must be from 0 to 1", y, advice)
+            return CodedResponse(given.name, y)
+    try:
+        return _binomial(given)  # which rounds what is whole but for rounding errors
+    except DataError:
+        return _binomial(replace(given, has_fractions=True))
 
 
 def _binomial(given: _Input) -> CodedResponse:
@@ -207,6 +254,8 @@ def _successes(given: _Input, trials: np.ndarray) -> np.ndarray:
     column = given.single()
     y = numbers(column, f"With trials, the response '{given.name}'", given.index)
     if y.min() >= 0 and y.max() <= 1 and (np.abs(y - np.rint(y)) > _COUNT_TOLERANCE).any():
+        if given.has_fractions:
+            return y * trials
         successes = np.rint(y * trials)
         close = np.abs(y * trials - successes) <= _PROPORTION_TOLERANCE * trials
         problem = f"{given.what} is a proportion that is not a whole number out of its trials"
@@ -334,7 +383,12 @@ def _survival(given: _Input) -> CodedResponse:
 _CODERS: dict[str, Callable[[_Input], CodedResponse]] = {
     "real": _real,
     "positive": _positive,
+    "nonnegative": _nonnegative,
+    "proportion": _proportion,
+    "proportion_or_zero": _proportion_or_zero,
     "count": _count,
+    "positive_count": _positive_count,
+    "share": _share,
     "binomial": _binomial,
     "binary": _binary,
     "ordered": _ordered,

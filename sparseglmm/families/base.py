@@ -8,10 +8,11 @@ or of length 1 where it is the same for every row.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from importlib import import_module
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from sparseglmm.families.links import Link, get_link
 from sparseglmm.families.support import Support
 
 Predictors = Sequence[Array]
+T = TypeVar("T")
 
 #: The variance of the latent error behind each link of a categorical response.
 _LATENT_VARIANCES = {
@@ -65,6 +67,20 @@ class Observations:
     def weighted(self, values: Array) -> Array:
         """Per-row values (last axis n) times the weights."""
         return values if self.weights is None else values * self.weights
+
+    def remember(self, compute: Callable[..., T], *arguments: Array) -> T:
+        """`compute(self, *arguments)`, which is kept until the arguments change.
+
+        It saves work that does not depend on eta from being repeated at each step to a mode.
+        """
+        memory = self.__dict__.setdefault("_memory", {})
+        last = memory.get(compute)
+        if last is None or not all(map(np.array_equal, last[0], arguments)):
+            last = memory[compute] = [a.copy() for a in arguments], compute(self, *arguments)
+        return last[1]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "_memory"}
 
 
 class AuxiliaryDerivatives(NamedTuple):
@@ -158,7 +174,11 @@ class Family(ABC):
     support: Support
     #: The `sg.fit` argument that gives each auxiliary predictor its own formula.
     auxiliary_names: tuple[str, ...] = ()
-    #: True if the auxiliary predictors shift eta (thresholds) rather than spread the response.
+    #: The link to each auxiliary predictor that takes no formula and is reported on its own scale.
+    shape_links: ClassVar[Mapping[str, Link]] = {}
+    #: The value of each of those that the user held fixed.
+    held: Mapping[str, float] = {}
+    #: True if the auxiliary predictors are estimated as coefficients are, as thresholds must be.
     auxiliary_is_location: ClassVar[bool] = False
     #: True for the exponential families, whose plain fits use the expected information.
     is_glm: ClassVar[bool] = False
@@ -170,6 +190,8 @@ class Family(ABC):
     is_distribution: ClassVar[bool] = True
     #: False where extra zeros, say, move the mean away from the inverse link of the predictor.
     mean_is_inverse_link: ClassVar[bool] = True
+    #: Whether the mean is at least a multiple of the inverse link.
+    mean_follows_link: ClassVar[bool] = True
     #: Whether the response is a latent one, cut at thresholds, with the link's error distribution.
     has_latent_response: ClassVar[bool] = False
     #: Whether the dispersion is the variance of an error that adds to the mean.
@@ -202,6 +224,10 @@ class Family(ABC):
         """The variance of the error on the scale of the predictor, if that is a constant."""
         return _LATENT_VARIANCES.get(self.link.name) if self.has_latent_response else None
 
+    def link_variance(self, eta: Array, auxiliary: Predictors) -> Array | float | None:
+        """As `latent_variance`, for each row where it varies; None if there is no such error."""
+        return self.latent_variance
+
     @property
     def without_extra_zeros(self) -> "Family":
         """The family that `zero_inflation=` was added to, or else this one."""
@@ -228,6 +254,19 @@ class Family(ABC):
             f"{'Linear' if self.is_quadratic else 'Generalized linear'}{' mixed' * is_mixed} model"
         )
 
+    def with_formulas(self, names: Collection[str]) -> "Family":
+        """This family with the auxiliary predictors that it has only when they get a formula."""
+        if "zero_inflation" not in names:
+            return self
+        return import_module("sparseglmm.families.zero_inflated").ZeroInflated(self)
+
+    def for_empirical_variance(self) -> "Family":
+        """This family for a fit whose standard errors do not rest on the distribution.
+
+        Shares and amounts can then stand for successes and counts, and weights are no counts.
+        """
+        return self
+
     def for_categories(self, categories: Sequence[Any]) -> "Family":
         """This family for a response with these labels."""
         return self
@@ -235,6 +274,15 @@ class Family(ABC):
     def describe_categories(self, categories: Sequence[Any]) -> str:
         """The labels of the response, for the summary."""
         return ", ".join(map(str, categories))
+
+    def auxiliary_label(self, j: int, column: str, categories: Sequence[Any]) -> tuple[str, str]:
+        """The submodel and the name of the coefficient of a column in auxiliary predictor j."""
+        name = self.auxiliary_names[j]
+        return name, name if name in self.shape_links else column
+
+    def all_thresholds(self, estimates: Array, categories: Sequence[Any]) -> dict[str, float]:
+        """Each threshold by its name, from the estimates of the submodel "thresholds"."""
+        raise ModelError(f"Only an ordinal model has thresholds; this one is {self.name}.")
 
     def evaluate(self, obs: Observations, eta: Array, auxiliary: Predictors = ()) -> Derivatives:
         """The weighted log-likelihood and its derivatives."""

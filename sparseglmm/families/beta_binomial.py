@@ -25,7 +25,7 @@ class BetaBinomial(ExtendedFamily):
 
     Parameters
     ----------
-    link : {"logit", "probit", "cloglog", "loglog", "log", "identity", "inverse", "sqrt"}
+    link : {"logit", "probit", "cloglog", "loglog", "cauchit", "log", "identity", "inverse", "sqrt"}
     """
 
     name = "beta_binomial"

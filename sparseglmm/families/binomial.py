@@ -1,5 +1,7 @@
 """The binomial family."""
 
+import copy
+
 import numpy as np
 from scipy import special
 
@@ -9,7 +11,7 @@ from sparseglmm._vecmath import exp, log1p
 from sparseglmm.families.base import Observations, Predictors
 from sparseglmm.families.links import PROBABILITY_LINKS
 from sparseglmm.families.rows import RowFamily, Tails
-from sparseglmm.families.support import BINOMIAL
+from sparseglmm.families.support import BINOMIAL, SHARE
 
 
 class Binomial(RowFamily):
@@ -17,7 +19,7 @@ class Binomial(RowFamily):
 
     Parameters
     ----------
-    link : {"logit", "probit", "cloglog", "loglog", "log", "identity", "inverse", "sqrt"}
+    link : {"logit", "probit", "cloglog", "loglog", "cauchit", "log", "identity", "inverse", "sqrt"}
     """
 
     name = "binomial"
@@ -26,6 +28,11 @@ class Binomial(RowFamily):
     support = BINOMIAL
     scale = "logit"
     is_glm = True
+
+    def for_empirical_variance(self) -> "Binomial":
+        family = copy.copy(self)
+        family.support = SHARE
+        return family
 
     def natural_derivatives(self, obs: Observations, psi: Array, auxiliary: Predictors) -> Array:
         table = np.empty((4, len(psi)))
@@ -46,13 +53,14 @@ class Binomial(RowFamily):
 
     def unit_deviance(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Array:
         loglik = self.derivatives(obs, eta, auxiliary).loglik
-        if obs.trials is None:
+        if obs.trials is None and self.support == BINOMIAL:
             return -2 * loglik
-        saturated = special.rel_entr(obs.y, obs.trials)
-        saturated += special.rel_entr(obs.trials - obs.y, obs.trials)
+        trials = trials_of(obs)
+        saturated = special.rel_entr(obs.y, trials) + special.rel_entr(trials - obs.y, trials)
         return np.maximum(2 * (saturated - loglik), 0.0)
 
     def tails(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Tails:
+        self.require_whole(obs)
         psi, y, failures = self.natural(eta), obs.y, trials_of(obs) - obs.y
         below = np.where(y > 0, special.betainc(failures + 1, y, special.expit(-psi)), 0.0)
         above = np.where(failures > 0, special.betainc(y + 1, failures, special.expit(psi)), 0.0)

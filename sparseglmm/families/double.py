@@ -96,7 +96,7 @@ class DoublePoisson(_Double):
 
     name = "double_poisson"
     special_cases = {"poisson": False}
-    mean_is_inverse_link = False
+    mean_is_inverse_link = mean_follows_link = False
     links = POSITIVE_LINKS
     support = COUNT
     scale = "log"
@@ -116,7 +116,7 @@ class DoubleBinomial(_Double):
 
     Parameters
     ----------
-    link : {"logit", "probit", "cloglog", "loglog", "log", "identity", "inverse", "sqrt"}
+    link : {"logit", "probit", "cloglog", "loglog", "cauchit", "log", "identity", "inverse", "sqrt"}
     """
 
     name = "double_binomial"

@@ -17,8 +17,10 @@ Scale = Literal["logit", "log", "mean"]
 #: A function's value and first three derivatives.
 Expansion = tuple[Array, Array, Array, Array]
 
-PROBABILITY_LINKS = ("logit", "probit", "cloglog", "loglog", "log", "identity", "inverse", "sqrt")
+#: The links whose inverse is a distribution function.
+LATENT_LINKS = ("logit", "probit", "cloglog", "loglog", "cauchit")
 POSITIVE_LINKS = ("log", "identity", "inverse", "sqrt")
+PROBABILITY_LINKS = (*LATENT_LINKS, *POSITIVE_LINKS)
 
 
 class Link(ABC):
@@ -135,6 +137,29 @@ class LogLog(CLogLog):
         return -psi, first, -second, third
 
 
+class Cauchit(Link):
+    """p = 1 / 2 + arctan(eta) / pi."""
+
+    name = "cauchit"
+
+    def __call__(self, mean: Array) -> Array:
+        return np.tan(np.pi * (mean - 0.5))
+
+    def inverse(self, eta: Array) -> Array:
+        return np.arctan2(1.0, -eta) / np.pi
+
+    def inverse_slope(self, eta: Array) -> Array:
+        return 1 / (np.pi * (1 + eta**2))
+
+    def expand(self, scale: Scale, eta: Array) -> Expansion:
+        p, q, bell = self.inverse(eta), self.inverse(-eta), 1 / (1 + eta**2)
+        # The density over each probability, and the slope of its log.
+        over_p, over_q, tilt = bell / (np.pi * p), bell / (np.pi * q), -2 * eta * bell
+        first, rise = over_p + over_q, tilt - over_p + over_q
+        bend = tilt * rise - 2 * bell + over_p**2 + over_q**2
+        return np.log(p / q), first, first * rise, first * (rise**2 + bend)
+
+
 class Log(Link):
     """eta = log(mean)."""
 
@@ -205,7 +230,7 @@ def _logit_from_log(log_p: Expansion) -> Expansion:
 _LINKS = {
     link.name: link
     for link in (
-        *(Logit(), Probit(), CLogLog(), LogLog(), Log()),
+        *(Logit(), Probit(), CLogLog(), LogLog(), Cauchit(), Log()),
         *(Power("identity", 1), Power("inverse", -1), Power("sqrt", 2)),
     )
 }

@@ -1,5 +1,7 @@
 """The Poisson family."""
 
+import copy
+
 import numpy as np
 from scipy import special
 
@@ -9,7 +11,7 @@ from sparseglmm._vecmath import exp
 from sparseglmm.families.base import Observations, Predictors
 from sparseglmm.families.links import POSITIVE_LINKS
 from sparseglmm.families.rows import RowFamily, Tails
-from sparseglmm.families.support import COUNT
+from sparseglmm.families.support import AMOUNT, COUNT
 
 _LOG_FACTORIALS = special.gammaln(np.arange(1.0, 1025.0))
 
@@ -28,13 +30,18 @@ class Poisson(RowFamily):
     scale = "log"
     is_glm = True
 
+    def for_empirical_variance(self) -> "Poisson":
+        family = copy.copy(self)
+        family.support = AMOUNT
+        return family
+
     def natural_derivatives(self, obs: Observations, psi: Array, auxiliary: Predictors) -> Array:
         table = np.empty((4, len(psi)))
         _poisson(obs.y, psi, *table)
         return table
 
     def constant(self, obs: Observations) -> Array:
-        if obs.y.max() < len(_LOG_FACTORIALS):
+        if self.support == COUNT and obs.y.max() < len(_LOG_FACTORIALS):
             return -_LOG_FACTORIALS[obs.y.astype(np.intp)]
         return -special.gammaln(obs.y + 1)
 
@@ -48,6 +55,7 @@ class Poisson(RowFamily):
         return np.maximum(2 * special.kl_div(obs.y, self.link.inverse(eta)), 0.0)
 
     def tails(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Tails:
+        self.require_whole(obs)
         mean = self.mean(eta)
         below = np.where(obs.y > 0, special.gammaincc(obs.y, mean), 0.0)
         above = special.gammainc(obs.y + 1, mean)

@@ -98,6 +98,10 @@ class RowFamily(Family):
     def mean(self, eta: Array, auxiliary: Predictors = ()) -> Array:
         return self.link.inverse(eta)
 
+    def mean_slope(self, eta: Array, auxiliary: Predictors) -> Array:
+        """d mean / d eta."""
+        return self.link.inverse_slope(eta)
+
     def moments(self, obs: Observations, eta: Array, auxiliary: Predictors) -> tuple[Array, Array]:
         """The exact mean and variance of each row's response per trial."""
         return self.mean(eta, auxiliary), self.variance(obs, eta, auxiliary)
@@ -113,13 +117,21 @@ class RowFamily(Family):
             'Use kind="deviance" or "pearson".'
         )
 
+    def require_whole(self, obs: Observations) -> None:
+        """Raise if a response has a fraction, and so no place in a distribution of counts."""
+        if any((column % 1).any() for column in (obs.y, obs.trials) if column is not None):
+            raise ModelError(
+                f"Quantile residuals of the {self.name} family need whole numbers, and this "
+                'response has fractions. Use kind="deviance" or "pearson".'
+            )
+
     def deviance_scale(self, auxiliary: Predictors) -> Array | float:
         """The dispersion that `unit_deviance` leaves out."""
         return 1.0
 
     def expected_information(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Array:
         """The working weights of iterative least squares, without `obs.weights`."""
-        weights = self.link.inverse_slope(eta) ** 2 / self.variance(obs, eta, auxiliary)
+        weights = self.mean_slope(eta, auxiliary) ** 2 / self.variance(obs, eta, auxiliary)
         # A mean that has rounded to the end of its range carries no information.
         return np.where(np.isfinite(weights), weights, 0.0)
 

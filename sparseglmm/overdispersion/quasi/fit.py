@@ -89,7 +89,7 @@ def quasi(
     >>> round(model.dispersion, 3)
     1.862
     """
-    nominal = resolve_family(family, link)
+    nominal = resolve_family(family, link).for_empirical_variance()
     if nominal.name not in _VARIANCES or not isinstance(nominal, RowFamily):
         raise ModelError(
             f'sg.quasi takes family="binomial" or "poisson", not {nominal.name}; variance= says '
