@@ -216,6 +216,7 @@ def _notes(fit: Fitted) -> list[str]:
             notes.append(
                 f"The clusters of {', '.join(dict.fromkeys(small))} are small, and with a "
                 "categorical response the Laplace approximation then understates variances. "
-                'method="auto" measures the error and removes it.'
+                'method="auto" measures the error and removes it, as method="agq" does for '
+                "nested terms."
             )
     return notes + list(fit.estimate.notes)
