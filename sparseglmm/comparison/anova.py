@@ -13,6 +13,7 @@ from sparseglmm._checks import check_choice, check_flag
 from sparseglmm._progress import progress_bar
 from sparseglmm._threads import computing
 from sparseglmm.comparison import term_tests
+from sparseglmm.comparison.common_method import Numbered, approximation, to_common_method
 from sparseglmm.comparison.nesting import nesting
 from sparseglmm.comparison.result import Comparison, TermTests
 from sparseglmm.errors import ConvergenceWarning, ModelError, warn
@@ -21,8 +22,6 @@ from sparseglmm.overdispersion.quasi.result import QuasiResult, analysis_of_devi
 from sparseglmm.pooling.result import PooledFit
 from sparseglmm.results.fit import FitResult
 from sparseglmm.results.support import covariance_kind, refuse_survey, require_likelihood
-
-Numbered = tuple[int, FitResult]
 
 #: Smaller likelihood-ratio statistics are the rounding of equal likelihoods.
 _NEGLIGIBLE = 1e-6
@@ -45,6 +44,7 @@ def anova(
     *results : FitResult
         Several fits must have the same rows and the same approximation, and under REML the same
         fixed effects. They are put in order of size. Quasi fits get an analysis of deviance.
+        Fits by ``method="auto"`` that chose different methods are refitted by a common one.
     test : {"wald", "lr"}, optional
         For one fit; by default Wald tests, with the fit's own covariance.
     boundary : bool, optional
@@ -97,7 +97,10 @@ def anova(
             return _deviance_tests(sorted(numbered, key=lambda pair: len(pair[1]._values)))
         _check_likelihoods(numbered)
         mixture = boundary is None or check_flag("boundary", boundary)
-        return _likelihood_tests(sorted(numbered, key=lambda pair: pair[1].n_parameters), mixture)
+        numbered, notes = to_common_method(numbered)
+        _check_approximations(numbered)
+        numbered.sort(key=lambda pair: pair[1].n_parameters)
+        return _likelihood_tests(numbered, mixture, notes)
 
 
 def _check_rows(fits: Sequence[Numbered]) -> None:
@@ -137,7 +140,10 @@ def _check_likelihoods(fits: Sequence[Numbered]) -> None:
                 f"Fits {i} and {j} are by REML and have different fixed effects, so their "
                 "likelihoods are of different data. Refit both with reml=False."
             )
-    approximations = {_approximation(fit) for _, fit in fits} - {None}
+
+
+def _check_approximations(fits: Sequence[Numbered]) -> None:
+    approximations = {approximation(fit) for _, fit in fits} - {None}
     if len(approximations) > 1:
         raise ModelError(
             f"The fits approximate their likelihoods in different ways "
@@ -158,16 +164,7 @@ def _same_fixed_part(first: FitResult, second: FitResult) -> bool:
     return a.keys() == b.keys() and all(np.array_equal(a[name], b[name]) for name in a)
 
 
-def _approximation(fit: FitResult) -> str | None:
-    """None for an exact likelihood."""
-    if not fit._model.terms:
-        return None
-    describe = fit._settings.method.approximation
-    return fit.method if describe is None else describe(fit.family, fit._settings)
-
-
-def _likelihood_tests(fits: Sequence[Numbered], mixture: bool) -> Comparison:
-    notes: list[str] = []
+def _likelihood_tests(fits: Sequence[Numbered], mixture: bool, notes: list[str]) -> Comparison:
     tests = [_NO_TEST, *(_likelihood_test(*pair, mixture, notes) for pair in pairwise(fits))]
     rows = [
         {"n_parameters": fit.n_parameters, "llf": fit.llf, "aic": fit.aic, "bic": fit.bic, **test}

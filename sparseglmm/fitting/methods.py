@@ -10,6 +10,7 @@ from sparseglmm.families.base import Family
 #: The module that holds each method's record, as `METHOD`.
 METHODS = {
     "laplace": "sparseglmm.engine.laplace",
+    "auto": "sparseglmm.methods.auto.estimate",
     "ep": "sparseglmm.methods.ep.estimate",
     "agq": "sparseglmm.methods.quadrature.agq",
     "ghq": "sparseglmm.methods.quadrature.ghq",

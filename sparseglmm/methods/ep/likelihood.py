@@ -31,7 +31,7 @@ FIRST_NODES = 10
 
 def row_error(n_rows: float) -> float:
     """The error that the nodes may leave in a row's log-likelihood; its sign varies by row."""
-    return min(max(0.1 / n_rows, 2e-7), 1e-6)
+    return min(max(0.02 / n_rows, 1e-7), 1e-6)
 
 
 def contribution(

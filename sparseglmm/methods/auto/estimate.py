@@ -1,0 +1,201 @@
+"""`method="auto"`: the cheapest of Laplace, EP and quadrature that these data allow."""
+
+from dataclasses import replace
+
+from sparseglmm._types import Array
+from sparseglmm.engine import laplace
+from sparseglmm.engine.estimate import Estimate, Method, Settings
+from sparseglmm.engine.marginal import conditional_modes
+from sparseglmm.engine.model import Model
+from sparseglmm.engine.optimise import Optimum
+from sparseglmm.engine.part import Part
+from sparseglmm.engine.problem import Problem
+from sparseglmm.engine.start import find_start
+from sparseglmm.errors import ModelError, SparseGLMMWarning, TooLargeError, warn
+from sparseglmm.methods.auto import gaps
+from sparseglmm.methods.auto.verdict import Verdict, judge
+from sparseglmm.methods.ep import estimate as ep
+from sparseglmm.methods.ep.objective import PropagationObjective
+from sparseglmm.methods.quadrature import agq
+
+#: The methods that can be chosen, the most accurate first.
+CANDIDATES = (agq.METHOD, ep.METHOD, laplace.METHOD)
+#: The share of a variance that each may miss. The step from Laplace to EP costs little, and that
+#: from EP to quadrature much.
+_LAPLACE_SHARE, _EP_SHARE = 0.01, 0.025
+#: An error that nothing can remove is a warning beyond this share and this many standard errors.
+_GRAVE_SHARE, _GRAVE_ERRORS = 0.1, 0.5
+#: The Newton decrement at which Laplace's estimates are near enough to be judged.
+_NEAR = 0.01
+#: Quadrature is chosen only up to this many rows times points, at 7 nodes for each effect.
+_AFFORDABLE_POINTS = 2e9
+_EP = "expectation propagation"
+
+
+def estimate(model: Model, settings: Settings) -> Estimate:
+    """Fit a model, and record the settings of the method that was chosen."""
+    return estimate_problem(Problem(model, settings.solver), settings, model)
+
+
+def estimate_problem(problem: Problem, settings: Settings, model: Model | None = None) -> Estimate:
+    """As `estimate`, for a model in parts. `model` is given if it holds the rows."""
+    if not problem.level_counts or problem.family.is_quadratic:
+        exact = with_method(settings, laplace.METHOD)
+        found = replace(laplace.estimate_problem(problem, exact), chosen=exact)
+        note = 'method="auto" had nothing to choose: the likelihood of this model is exact.'
+        return replace(found, notes=(*found.notes, note))
+    return _Choice(problem, settings, model).make()
+
+
+def with_method(settings: Settings, method: Method) -> Settings:
+    """The same settings for another method, with that method's defaults."""
+    return replace(settings, method=method, options=dict(method.options))
+
+
+class _Choice:
+    """Climbs from Laplace's estimates for as long as a better likelihood would move them."""
+
+    def __init__(self, problem: Problem, settings: Settings, model: Model | None) -> None:
+        self._problem, self._settings, self._model = problem, settings, model
+        self._start = find_start(problem)
+        self._laplace = laplace.make_objective(problem, self._start, settings)
+        self._ep_obstacle = ep.family_obstacle(problem.family) or ep.solver_obstacle(problem)
+        self._reasons: list[str] = []
+
+    def make(self) -> Estimate:
+        self._laplace.rough_decrement = _NEAR
+        near = self._laplace.maximise(self._settings.max_iterations, measure=False)
+        verdict = self._judge_laplace(near)
+        self._record("Laplace's", verdict)
+        if verdict is not None and verdict.share < _LAPLACE_SHARE:
+            return self._chosen(laplace.METHOD, self._finish_laplace(near))
+        found = None
+        if self._ep_obstacle is None and (found := self._propagate(near)) is not None:
+            verdict = self._judge(ep.METHOD, found.x, found.covariance, found)
+            self._record(f"{_EP}'s", verdict)
+            if verdict is not None and verdict.share < _EP_SHARE:
+                return self._chosen(ep.METHOD, found)
+        if (integrated := self._integrate()) is not None:
+            return self._chosen(agq.METHOD, integrated)
+        if found is not None:
+            return self._chosen(ep.METHOD, found, self._shortfall(verdict))
+        return self._chosen(laplace.METHOD, self._finish_laplace(near), self._shortfall(verdict))
+
+    def _record(self, whose: str, verdict: Verdict | None) -> None:
+        if verdict is not None:
+            self._reasons.append(f"From {whose} maximum, {verdict}.")
+
+    def _judge_laplace(self, near: Optimum) -> Verdict | None:
+        if near.failure is not None:
+            return None
+        problem, start = self._problem, self._start._replace(x=near.x)
+        if self._ep_obstacle is not None:
+            return self._judge(laplace.METHOD, near.x, near.covariance)
+        if (gap := self._gap_to_quadrature(laplace.METHOD, near.x)) is not None:
+            return judge(problem.layout, near.x, near.covariance, gap)
+        gap = gaps.gap_to(gaps.settings_for(ep.METHOD), _EP, problem, start, laplace.METHOD)
+        verdict = None if gap is None else judge(problem.layout, near.x, near.covariance, gap)
+        if gap is None or verdict is None or verdict.share >= _LAPLACE_SHARE:
+            return verdict
+        # With very large variances the two can agree, and both be wrong.
+        if (further := self._gap_term_by_term(ep.METHOD, near.x)) is None:
+            return verdict
+        gap = gaps.Gap(gap.gradient + further.gradient, f"{gap.reference} and {further.reference}")
+        return judge(problem.layout, near.x, near.covariance, gap)
+
+    def _judge(
+        self, method: Method, x: Array, covariance: Array, found: Estimate | None = None
+    ) -> Verdict | None:
+        gap = self._gap_to_quadrature(method, x) or self._gap_term_by_term(method, x, found)
+        return None if gap is None else judge(self._problem.layout, x, covariance, gap)
+
+    def _gap_to_quadrature(self, method: Method, x: Array) -> gaps.Gap | None:
+        if not ep.has_unbounded_predictor(self._problem.family):
+            return None
+        return gaps.gap_to_quadrature(self._problem, self._start._replace(x=x), method)
+
+    def _gap_term_by_term(
+        self, method: Method, x: Array, found: Estimate | None = None
+    ) -> gaps.Gap | None:
+        if self._model is None or not ep.has_unbounded_predictor(self._problem.family):
+            return None
+        if found is None:
+            self._laplace.evaluate(x, _NEAR)
+        modes = conditional_modes(self._problem, x) if found is None else vars(found)
+        start = self._start._replace(x=x)
+        return gaps.gap_term_by_term(self._model, start, method, modes["eta"], modes["effects"])
+
+    def _finish_laplace(self, near: Optimum) -> Estimate:
+        limit = self._settings.max_iterations
+        if near.failure is not None:
+            return laplace.estimate_problem(self._problem, self._settings_of(laplace.METHOD))
+        optimum = self._laplace.maximise(limit, near.x, near.covariance)
+        optimum = optimum._replace(n_iterations=near.n_iterations + optimum.n_iterations)
+        return self._laplace.estimate(optimum, "maximum likelihood (Laplace)")
+
+    def _propagate(self, near: Optimum) -> Estimate | None:
+        """None if it fails."""
+        objective = PropagationObjective(self._problem, self._start)
+        # Zero is a stationary point, and Laplace's variances are the likelier to end there.
+        x = self._start.x.copy()
+        if near.failure is None:
+            is_clear = abs(near.x) > 0.3 * abs(x)
+            is_clear[self._problem.layout.fixed] = True
+            x[is_clear] = near.x[is_clear]
+        optimum = objective.maximise(self._settings.max_iterations, x)
+        if optimum.failure is None:
+            return objective.estimate(optimum, ep.DESCRIPTION)
+        self._reasons.append(f"Expectation propagation failed: {optimum.failure}.")
+        return None
+
+    def _integrate(self) -> Estimate | None:
+        """None if quadrature cannot take the model, or would take too long."""
+        problem = self._problem
+        points = problem.sum(_count_rows) * 7.0 ** gaps.n_effects(problem)
+        if points > _AFFORDABLE_POINTS or not ep.has_unbounded_predictor(problem.family):
+            return None
+        assert agq.METHOD.estimate_problem is not None
+        try:
+            return agq.METHOD.estimate_problem(problem, self._settings_of(agq.METHOD))
+        except (ModelError, TooLargeError):  # the terms are not nested, or have many effects
+            return None
+
+    def _shortfall(self, verdict: Verdict | None) -> str:
+        """The sentence for a fit that is not known to be accurate; a warning too, if far off."""
+        obstacles = "quadrature needs nested, independent terms with few effects"
+        if not ep.has_unbounded_predictor(self._problem.family):
+            obstacles = "quadrature would leave that range too"
+        if self._ep_obstacle is not None:
+            obstacles = f"{self._ep_obstacle}, and {obstacles}"
+        if verdict is None:
+            return (
+                f"Its accuracy could not be measured: {obstacles}. Variances may be too small "
+                "where groups have few categorical responses."
+            )
+        text = (
+            f"No method is accurate here, and that error remains: {obstacles}. "
+            'method="mcmc" has no such error, for the families that it takes.'
+        )
+        if verdict.share > _GRAVE_SHARE and verdict.errors > _GRAVE_ERRORS:
+            warn(
+                f'method="auto" found no accurate method for this model: {verdict}. See the '
+                "notes of the summary.",
+                SparseGLMMWarning,
+            )
+        return text
+
+    def _settings_of(self, method: Method) -> Settings:
+        return with_method(self._settings, method)
+
+    def _chosen(self, method: Method, found: Estimate, *shortfall: str) -> Estimate:
+        note = " ".join([f'method="auto" chose "{method.name}".', *self._reasons, *shortfall])
+        return replace(found, chosen=self._settings_of(method), notes=(*found.notes, note))
+
+
+def _count_rows(part: Part) -> int:
+    return len(part.obs)
+
+
+METHOD = Method(
+    "auto", estimate, reml="gaussian", estimate_problem=estimate_problem, takes_survey=True
+)
