@@ -14,7 +14,7 @@ from sparseglmm.linalg.solver import Solver
 
 def is_nested(pattern: Pattern) -> bool:
     """True if the block solver applies."""
-    return bool(_repeats_parents(*_unsigned(pattern)))
+    return len(pattern.indices) == pattern.size or bool(_repeats_parents(*_unsigned(pattern)))
 
 
 class BlockSolver(Solver):

@@ -18,6 +18,12 @@ def connected_components(
     In a nested design the blocks are the top-level clusters. A row without entries joins block 0.
     """
     counts = [Z.shape[1] // Z.blocksize[1] for Z in matrices]
+    if sets is None and len(matrices) == 1 and (np.diff(matrices[0].indptr) == 1).all():
+        return (
+            counts[0],
+            matrices[0].indices.astype(np.int32),
+            [np.arange(counts[0], dtype=np.int32)],
+        )
     n_sets = 0 if sets is None else int(sets.max()) + 1
     offsets = n_sets + np.cumsum([0, *counts])
     parent = np.arange(offsets[-1], dtype=np.int32)

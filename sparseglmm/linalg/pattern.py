@@ -43,6 +43,8 @@ class Pattern:
 
 def build_pattern(size: int, first: Array, second: Array) -> tuple[Pattern, Array]:
     """The pattern of the diagonal and the entries (first, second), and where each entry lies."""
+    if not len(first):
+        return Pattern(np.arange(size + 1), np.arange(size)), np.zeros(0, np.uint32)
     first, second = (np.asarray(index, dtype=np.uint32) for index in (first, second))
     rows, columns = np.maximum(first, second), np.minimum(first, second)
     order = np.arange(len(rows))
