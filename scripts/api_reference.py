@@ -24,7 +24,7 @@ RESULTS = [
     "methods.npml.result.NpmlResult",
     "methods.mcmc.result.McmcResult",
     "results.fit.SatterthwaiteResult",
-    "results.outputs.margins.MarginalMeans",
+    "results.outputs.margin_tables.MarginalMeans",
     "pooling.result.Pooled",
     "pooling.result.PooledFit",
     "results.hypothesis.TestResult",

@@ -6,14 +6,20 @@ from itertools import product
 import numpy as np
 from scipy import special
 
+from sparseglmm._jit import kernel
+from sparseglmm._threads import row_chunks
 from sparseglmm._types import Array
 from sparseglmm.errors import ModelError
 from sparseglmm.families.base import Family, Predictors
 
 #: The most points of a rule in several dimensions.
 _MOST_POINTS = 2**13
+#: The corners of a product rule hold most of its points, and less than this weight each.
+_NEGLIGIBLE_WEIGHT = 1e-12
 #: Rows times points that are evaluated at once.
 _BATCH = 2**16
+#: A cubic through knots this close in eta is exact to about 1e-12.
+_KNOT_SPACING, _MOST_KNOTS = 2.0**-8, 2**14
 
 
 class NormalAverage:
@@ -30,7 +36,7 @@ class NormalAverage:
             )
         self._family = family
         #: Whether the mean is a multiple of the inverse link, so that closed forms hold.
-        self._follows_link = not family.name.endswith("double_poisson")
+        self._follows_link = family.without_extra_zeros.mean_is_inverse_link
         largest = math.sqrt(np.trace(covariances, axis1=1, axis2=2).max(initial=0.0))
         if family.n_predictors > 1:
             self._points, self._weights = _multivariate_rule(family.n_predictors, largest)
@@ -44,7 +50,17 @@ class NormalAverage:
         family, n_rows = self._family, len(covariances)
         if family.link.name == "log" and self._follows_link:
             return family.mean(eta + 0.5 * covariances[:, 0, 0], auxiliary)
+        if family.n_predictors == 1 and family.link.is_unitless and n_rows > _MOST_KNOTS:
+            is_alike = all(len(predictor) == 1 for predictor in auxiliary)
+            if (
+                is_alike
+                and np.ptp(eta) < _MOST_KNOTS * _KNOT_SPACING / 2
+                and not np.ptp(covariances)
+            ):
+                return self._interpolated(eta, covariances[:1], auxiliary)
         roots, centre = symmetric_roots(covariances), eta.reshape(-1, 1, n_rows)
+        if family.n_predictors > 1 and (covariances == covariances[0]).all():
+            return self._of_logits(eta, roots[0] @ self._points.T)
         total, size = np.zeros(()), max(_BATCH // n_rows, 1)
         for start in range(0, len(self._weights), size):
             points, weights = (
@@ -60,6 +76,40 @@ class NormalAverage:
                 weights, means.reshape(len(points), n_rows, *means.shape[1:]), 1
             )
         return total
+
+    def _of_logits(self, eta: Array, shifts: Array) -> Array:
+        """Shifting logits multiplies the odds, so shared shifts need no exponentials."""
+        at_rows, at_shifts = self._family.mean(eta), self._family.mean(shifts.ravel())
+        averages = np.empty_like(at_rows)
+        for rows in row_chunks(len(at_rows), max(_BATCH // len(at_shifts), 16)):
+            shares = self._weights / (at_rows[rows] @ at_shifts.T)
+            averages[rows] = at_rows[rows] * (shares @ at_shifts)
+        return averages
+
+    def _interpolated(self, eta: Array, covariance: Array, auxiliary: Predictors) -> Array:
+        """Where rows differ only in eta, the average is one smooth curve, found at a few knots."""
+        # The knots are multiples of the spacing, so that the curve does not move with the rows.
+        first, last = (
+            math.floor(eta.min() / _KNOT_SPACING) - 1,
+            math.floor(eta.max() / _KNOT_SPACING) + 2,
+        )
+        knots = _KNOT_SPACING * np.arange(first, last + 1)
+        table = self(knots, np.broadcast_to(covariance, (len(knots), 1, 1)), auxiliary)
+        means = np.empty((len(eta), table[0].size))
+        _cubic(table.reshape(len(knots), -1), first, eta, means)
+        return np.clip(means, *self._family.support.mean_range).reshape(len(eta), *table.shape[1:])
+
+
+@kernel
+def _cubic(table: Array, first: int, eta: Array, out: Array) -> None:
+    for i in range(len(eta)):
+        place = eta[i] / _KNOT_SPACING
+        k = math.floor(place)
+        t, k = place - k, k - first
+        for j in range(table.shape[1]):
+            outer = (t + 1) * table[k + 2, j] - (t - 2) * table[k - 1, j]
+            inner = (t - 1) * table[k, j] - t * table[k + 1, j]
+            out[i, j] = t * (t - 1) * outer / 6 + (t + 1) * (t - 2) * inner / 2
 
 
 def symmetric_roots(covariances: Array) -> Array:
@@ -87,7 +137,9 @@ def _multivariate_rule(dim: int, deviation: float) -> tuple[Array, Array]:
     if count**dim <= _MOST_POINTS:
         points, weights = special.roots_hermitenorm(count)
         grid = np.array(list(product(range(count), repeat=dim)))
-        return points[grid], (weights / weights.sum())[grid].prod(axis=1)
+        weights = (weights / weights.sum())[grid].prod(axis=1)
+        matters = weights > _NEGLIGIBLE_WEIGHT
+        return points[grid[matters]], weights[matters] / weights[matters].sum()
     from scipy.stats import qmc
 
     half = special.ndtri(qmc.Sobol(dim, seed=0).random(_MOST_POINTS // 2))

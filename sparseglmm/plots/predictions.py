@@ -4,11 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from sparseglmm._types import Array
 from sparseglmm.errors import ModelError
-from sparseglmm.families.links import get_link
 from sparseglmm.plots._axes import get_axes, plain, require_fit
 from sparseglmm.results.fit import FitResult
 from sparseglmm.results.outputs.grid import Covariates, show_value
@@ -62,7 +59,10 @@ def predicted(
     means = result.marginal_means(
         split, at=at, over=over, scale=scale, effects=effects, progress=progress
     )
-    table, cells = _inside_range(result, means.tidy(alpha), scale), means._cells
+    table, cells = (
+        means.tidy(alpha)[["estimate", "conf_low", "conf_high"]].to_numpy().T,
+        means._cells,
+    )
 
     ax, handles, labels = get_axes(ax), [], []
     others = [name for name in cells.columns if name != variable]
@@ -84,23 +84,7 @@ def predicted(
         labels.append(plain(", ".join(filter(None, [key[0].removesuffix(":"), *held]))))
     if len(curves) > 1:
         ax.legend(handles, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    what = "Probability" if _is_probability(result) else "Mean"
+    what = "Probability" if result.family.support.is_probability else "Mean"
     what = what if scale == "response" else "Linear predictor"
     ax.set(xlabel=plain(variable), ylabel=f"{what} of {plain(result._labels.response.name)}")
     return ax
-
-
-def _is_probability(result: FitResult) -> bool:
-    return result.family.support.is_probability
-
-
-def _inside_range(result: FitResult, table: pd.DataFrame, scale: str) -> Array:
-    """The estimates and their limits, moved to a scale on which they cannot leave the range."""
-    middle, high = table["estimate"].to_numpy(), table["conf_high"].to_numpy()
-    name = "logit" if _is_probability(result) else "log"
-    is_unbounded = scale == "link" or not result.family.support.is_bounded
-    link = get_link("identity" if is_unbounded else name)
-    with np.errstate(all="ignore"):
-        centre = link(middle)
-        margin = (high - middle) / link.inverse_slope(centre)
-        return np.array([middle, link.inverse(centre - margin), link.inverse(centre + margin)])

@@ -15,7 +15,7 @@ from sparseglmm.engine.model import Model
 from sparseglmm.errors import ModelError
 from sparseglmm.inference.linear import Linear
 from sparseglmm.results.coefficients import Coefficients
-from sparseglmm.results.fitted import Fitted
+from sparseglmm.results.fitted import Fitted, Sample
 from sparseglmm.results.labels import Labels
 from sparseglmm.results.outputs import intervals, margins, prediction, simulation, variance_shares
 
@@ -29,6 +29,7 @@ class AfterFit(Coefficients):
     _labels: Labels
     _settings: Settings
     _estimate: Estimate
+    _sampling: Sample | None = None
 
     @property
     def _fitted(self) -> Fitted:
@@ -39,6 +40,7 @@ class AfterFit(Coefficients):
             self._estimate,
             self._linear,
             self._df_of_each,
+            self._sampling,
         )
 
     # Intervals and tests

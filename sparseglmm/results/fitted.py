@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 from sparseglmm._types import Array
 from sparseglmm.engine.estimate import Estimate, Settings
@@ -11,6 +12,16 @@ from sparseglmm.engine.refit import reported_parameters
 from sparseglmm.families.base import Family
 from sparseglmm.inference.linear import Linear
 from sparseglmm.results.labels import Labels
+
+
+class Sample(Protocol):
+    """The design of a survey, for statistics that are sums over the fitted rows."""
+
+    def reduce(self, values: Array) -> Array:
+        """What `covariance` needs of (k, n) weighted values. It is linear in them."""
+
+    def covariance(self, slopes: Array, reduced: Array) -> Array:
+        """The covariance of `slopes @ x` plus the totals of those values."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +36,8 @@ class Fitted:
     linear: Callable[[], Linear]
     #: The degrees of freedom of functions of x, from their derivatives.
     df_of_each: Callable[[Array], Array | float]
+    #: None unless the rows were drawn by a known design.
+    sample: Sample | None = None
 
     @property
     def family(self) -> Family:

@@ -14,15 +14,19 @@ from sparseglmm.inference.conditional import Conditional
 from sparseglmm.inference.delta import delta_variances, is_unbounded, jacobian
 from sparseglmm.inference.wald import critical_values
 from sparseglmm.results.fitted import Fitted
+from sparseglmm.results.outputs.estimable import WHY_INESTIMABLE, inestimable_rows
 from sparseglmm.results.outputs.rows import Rows, fitted_rows, new_rows
 from sparseglmm.results.support import is_survey, require_normal_effects, separated_directions
+
+#: The step of a central difference in a logit or a log, or as a share of any other predictor.
+_ETA_STEP = 1e-4
 
 
 class Predictor:
     """The predictions for some rows as a function of the parameters: (n,) or (n, columns)."""
 
     def __init__(self, fit: Fitted, rows: Rows, scale: str, effects: str) -> None:
-        self._family, self._rows, self.scale, self._average = fit.family, rows, scale, None
+        self._family, self.rows, self.scale, self._average = fit.family, rows, scale, None
         names = fit.family.predictor_names if scale == "link" else fit.labels.response.categories
         self.columns = names
         # The coefficients of a marginal fit already describe the average over groups.
@@ -38,8 +42,26 @@ class Predictor:
 
     def __call__(self, x: Array, random: Array | float = 0.0) -> Array:
         """With `random` added to the fixed part of the predictor."""
-        rows, family = self._rows, self._family
-        eta = rows.fixed_predictor(x) + random
+        return self.at(x, self.rows.fixed_predictor(x) + random)
+
+    def eta_slopes(self, x: Array, random: Array | float = 0.0) -> Array:
+        """(columns, M, n): each row's derivatives in its own predictors. Not for matched sets."""
+        family = self._family
+        eta = (self.rows.fixed_predictor(x) + random).reshape(family.n_predictors, -1)
+        if self.scale == "link":
+            return np.repeat(np.eye(len(eta))[:, :, None], eta.shape[1], axis=2)
+        size = (
+            np.ones_like(eta) if family.link.is_unitless else np.where(eta != 0, np.abs(eta), 1.0)
+        )
+        slopes = []
+        for unit, step in zip(np.eye(len(eta))[:, :, None], _ETA_STEP * size):
+            up, down = (self.at(x, (eta + sign * unit * step).ravel()) for sign in (1, -1))
+            slopes.append((up - down).reshape(len(step), -1).T / (2 * step))
+        return np.stack(slopes, axis=1)
+
+    def at(self, x: Array, eta: Array) -> Array:
+        """At a given predictor, with the other parameters from x."""
+        rows, family = self.rows, self._family
         if self.scale == "link":
             return eta.reshape(family.n_predictors, -1).T if family.predictor_names else eta
         auxiliary = rows.auxiliary_predictors(x)
@@ -65,9 +87,19 @@ def predict(
     predictor = Predictor(fit, rows, scale, effects)
     random = rows.random_predictor(fit.estimate.effects) if effects == "conditional" else 0.0
     values = predictor(fit.x, random)
-    if data is not None and scale == "response":
-        warn_of_range(fit, values)
+    if data is not None:
+        values[_check_new_rows(fit, rows, values, scale)] = np.nan
     return label_rows(rows, values, predictor.columns)
+
+
+def _check_new_rows(fit: Fitted, rows: Rows, values: Array, scale: str) -> Array:
+    """Warn of rows for which the model does not hold, and return those with no estimate."""
+    if scale == "response":
+        warn_of_range(fit, values)
+    unknown = inestimable_rows(fit, rows)
+    if unknown.any():
+        warn(f"{unknown.sum():,} rows have no prediction: {WHY_INESTIMABLE}", DataWarning)
+    return unknown
 
 
 def warn_of_range(fit: Fitted, means: Array) -> None:
@@ -93,8 +125,9 @@ def predict_interval(
     predictor, on_link = Predictor(fit, rows, scale, effects), Predictor(fit, rows, "link", effects)
     random = _RandomPart(fit, rows, effects)
     values, eta = predictor(fit.x, random.value), on_link(fit.x, random.value)
-    if data is not None and scale == "response":
-        warn_of_range(fit, values)
+    unknown = np.zeros(len(values), dtype=bool)
+    if data is not None:
+        unknown = _check_new_rows(fit, rows, values, scale)
     link = get_link("identity") if scale == "link" else fit.family.link
     if scale == "response" and (values.ndim > 1 or fit.family.support.has_matched_sets):
         link = get_link("logit")
@@ -106,6 +139,10 @@ def predict_interval(
     errors, spread = (spread * steepness, spread) if is_plain else (spread, spread / steepness)
     margin = critical_values(alpha, fit.df_of_each(slopes)) * spread
     low, high = _limits(link, centre, margin)
+    if scale == "response":  # a log or identity link does not keep a probability in its range
+        least, most = fit.family.support.mean_range
+        low = np.where(values >= least, np.maximum(low, least), low)
+        high = np.where(values <= most, np.minimum(high, most), high)
     is_exact = (errors == 0) & (not is_plain)  # such as the only member of a set
     columns = {
         "std_error": errors,
@@ -123,6 +160,8 @@ def predict_interval(
                 "have no standard error or limits.",
                 SeparationWarning,
             )
+    for column in (values, *columns.values()):
+        column[unknown] = np.nan
     labelled = {
         name: label_rows(rows, column, predictor.columns)
         for name, column in {"estimate": values, **columns}.items()

@@ -1,0 +1,47 @@
+"""Which predictions the data determine, where columns were dropped as collinear."""
+
+import numpy as np
+
+from sparseglmm._types import Array
+from sparseglmm.results.fitted import Fitted
+from sparseglmm.results.outputs.rows import Rows, fitted_rows
+
+WHY_INESTIMABLE = (
+    "that needs a combination of predictors that the fitted rows lack, such as an empty cell of an "
+    "interaction, and so depends on which collinear column was dropped."
+)
+#: A column was dropped if it repeats the others to 1e-7, so fitted rows stay well inside this.
+_TOLERANCE = 1e-5
+
+
+def _aliases(fit: Fitted) -> tuple[Array, Array]:
+    """Vectors v, as columns, for which x'v is the same in all fitted rows, and its values."""
+    whitening = fit.model.whitening
+    aliases = whitening.aliases
+    if not aliases.size or fit.family.support.rows_are_independent:
+        return aliases, whitening.means @ aliases * whitening.centred
+    # A column may be constant within each set and differ between them; the baselines absorb it.
+    values = aliases.T @ fitted_rows(fit).X.T
+    is_same = np.ptp(values, axis=1) <= _allowance(fit, aliases)
+    return aliases[:, is_same], values[is_same, 0]
+
+
+def _allowance(fit: Fitted, aliases: Array) -> Array:
+    return _TOLERANCE * (fit.model.whitening.sizes @ np.abs(aliases))
+
+
+def inestimable_rows(fit: Fitted, rows: Rows) -> Array:
+    """Whether each row's fixed predictor depends on the coding of the model."""
+    aliases, usual = _aliases(fit)
+    if not aliases.size:
+        return np.zeros(len(rows.obs), dtype=bool)
+    gaps = np.abs(aliases.T @ rows.X.T - usual[:, None])
+    return np.asarray((gaps > _allowance(fit, aliases)[:, None]).any(axis=0))
+
+
+def is_inestimable(fit: Fitted, by_coefficient: Array) -> Array:
+    """The same for sums of predictions, from their derivatives as in `Sums.by_coefficient`."""
+    aliases, usual = _aliases(fit)
+    gaps = np.abs(by_coefficient @ np.vstack([aliases, -usual]))
+    reach = np.abs(by_coefficient / np.append(fit.model.whitening.sizes, 1.0)).max(axis=(1, 2))
+    return np.asarray((gaps > reach[:, None, None] * _allowance(fit, aliases)).any(axis=(1, 2)))
