@@ -24,6 +24,10 @@ class Whitening:
     kept: Array
     #: True if the model has its own intercept, so that X is centred for good.
     centred: bool
+    #: (columns, collinear columns): the combinations of the columns that vanish.
+    aliases: Array
+    #: The root mean square of each column, or 1 for a column of zeros.
+    sizes: Array
 
     @property
     def rank(self) -> int:
@@ -81,7 +85,7 @@ def whitening_from_root(means: Array, root: Array, *, centred: bool = False) -> 
     columns = root if centred else np.vstack([means, root])
     floors = _TOLERANCE * spreads + _ROUNDING * np.abs(means)
     basis = np.zeros((len(columns), len(means)))
-    transform = np.zeros((len(means), len(means)))
+    transform, aliases = np.zeros((2, len(means), len(means)))
     kept = np.zeros(len(means), dtype=bool)
     for j in range(len(means)):
         residual, weights = columns[:, j].copy(), np.zeros(len(means))
@@ -93,4 +97,8 @@ def whitening_from_root(means: Array, root: Array, *, centred: bool = False) -> 
         size = np.sqrt(residual @ residual)
         if size > floors[j]:
             kept[j], basis[:, j], transform[:, j] = True, residual / size, weights / size
-    return Whitening(means, transform[:, kept], kept, centred)
+        else:
+            aliases[:, j] = weights
+    sizes = np.hypot(means, spreads)
+    sizes[sizes == 0] = 1.0
+    return Whitening(means, transform[:, kept], kept, centred, aliases[:, ~kept], sizes)

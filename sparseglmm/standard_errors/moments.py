@@ -85,7 +85,7 @@ def moment_sums(totals: ClusterTotals, root: Array, typical: Sequence[float]) ->
         unit_squares=_unit_squares(totals, weights, basis),
         form_traces=np.array([KA.trace() for KA in left]),
         pattern_traces=np.array([AE.trace() for AE in right]),
-        n_dispersion_rows=getattr(totals.source, "n_dispersion_rows", 0.0),
+        n_dispersion_rows=totals.source.n_dispersion_rows,
     )
     if noise is not None:
         _check_leverage(sums)

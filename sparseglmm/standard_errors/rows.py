@@ -39,6 +39,8 @@ class WorkingRows(ABC):
     n_location: int
     n_predictors = 1
     sets: Array | None = None
+    #: The number of rows if a dispersion was estimated from them.
+    n_dispersion_rows = 0.0
 
     @abstractmethod
     def at(self, rows: Array | slice) -> Working:
@@ -92,6 +94,8 @@ class ModelRows(WorkingRows):
         self.model, self.x = model, x
         self.n_rows, self.sets = len(model.observations), model.observations.sets
         self.n_predictors, self.n_location = model.family.n_predictors, model.layout.location.stop
+        if "dispersion" in model.family.auxiliary_names:
+            self.n_dispersion_rows = model.observations.total_weight
 
     def at(self, rows: Array | slice) -> Working:
         part, family = Part(self.model, "auto", rows), self.model.family
