@@ -84,6 +84,7 @@ def fit(data: DaskFrame, reading: Reading, notes: Sequence[str] = ()) -> FitResu
 
     assert settings.method.estimate_problem is not None
     estimate = replace(settings.method.estimate_problem(problem, settings), n_responses=n_responses)
+    settings = settings.of(estimate)
     remote = Remote(data, blueprint, problem.modes, home, is_at_home)
     design = RemoteDesign(
         coding.witness, census.n_rows - totals.n_rows, totals.nesting, _deviance(problem, estimate)

@@ -54,6 +54,7 @@ def fit_survey(formula: str, data: Any, request: Request, survey: Survey) -> Sur
     warn_if_unweighted(weighting.flat_within, weighting.levels.weights[0], sample.weights)
     model = weighting.apply()
     estimate = settings.run(model)
+    settings = settings.of(estimate)
     covariance, notes = _covariance(model, settings, estimate, sample, weighting)
 
     plain, notes = FitResult(model, labels, settings, estimate), [*weighting.notes, *notes]
