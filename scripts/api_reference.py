@@ -27,6 +27,7 @@ RESULTS = [
     "results.outputs.margin_tables.MarginalMeans",
     "pooling.result.Pooled",
     "pooling.result.PooledFit",
+    "results.areas.result.AreaEstimates",
     "results.hypothesis.TestResult",
     "comparison.result.Comparison",
     "comparison.result.TermTests",

@@ -50,6 +50,14 @@ class NormalAverage:
         family, n_rows = self._family, len(covariances)
         if family.link.name == "log" and self._follows_link:
             return family.mean(eta + 0.5 * covariances[:, 0, 0], auxiliary)
+        if not (varies := covariances.any(axis=(1, 2))).all():
+            means = np.array(family.mean(eta, auxiliary))
+            if varies.any():
+                chosen = [values if len(values) == 1 else values[varies] for values in auxiliary]
+                means[varies] = self(
+                    eta.reshape(-1, n_rows)[:, varies].ravel(), covariances[varies], chosen
+                )
+            return means
         if family.n_predictors == 1 and family.link.is_unitless and n_rows > _MOST_KNOTS:
             is_alike = all(len(predictor) == 1 for predictor in auxiliary)
             if (

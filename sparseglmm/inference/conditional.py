@@ -1,7 +1,9 @@
 """The random effects given the data: how their modes move, and the variance of Z u."""
 
+import threading
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +16,8 @@ from sparseglmm.engine.model import Model
 from sparseglmm.engine.part import Part
 from sparseglmm.engine.problem import Problem
 from sparseglmm.errors import ModelError
+from sparseglmm.inference.delta import delta_variances
+from sparseglmm.inference.prediction_errors import SumErrors, mode_slopes, sum_errors
 from sparseglmm.linalg.choice import make_solver
 from sparseglmm.linalg.slots import Slots, gather_blocks
 
@@ -27,6 +31,65 @@ class Conditional:
             weights = obs.weighted(np.full(len(obs), 1 / estimate.dispersion))
             model = replace(model, observations=replace(obs, weights=weights))
         self._model, self._problem = model, Problem(model, settings.solver)
+        self._estimate = estimate
+
+    def mode_slopes(self) -> tuple[Array, ...]:
+        """For each term, the (levels, D, location parameters) derivatives of its modes."""
+        return self._problem.join_levels(self._problem.map(_slopes, *self._at(self._estimate.x)))
+
+    def coefficient_variances(self) -> tuple[Array, ...]:
+        """For each term, the (levels, D) variances that estimated coefficients give its modes."""
+        location = self._model.layout.location
+        covariance = self._estimate.covariance[location, location]
+
+        def of_part(part: Part, *at: Any) -> list[Array]:
+            return [delta_variances(slopes, covariance) for slopes in _slopes(part, *at)]
+
+        return self._problem.join_levels(self._problem.map(of_part, *self._at(self._estimate.x)))
+
+    def sum_errors(self, loadings: Sequence[sparse.csr_array]) -> SumErrors:
+        """The errors of k sums of the modes, given each term's (k, levels * D) weights."""
+        model, count = self._model, loadings[0].shape[0]
+        parameters = model.layout.unpack(self._estimate.x)
+        standardised = [
+            sparse.csc_array(weights @ sparse.kron(sparse.identity(term.n_levels), term.scaling))
+            for term, weights in zip(model.terms, loadings, strict=True)
+        ]
+        arguments = (
+            standardised,
+            self._variance_changes(),
+            self._estimate.covariance_kind == "survey",
+        )
+        total = SumErrors(
+            np.zeros((count, count)), np.zeros((count, model.layout.location.stop)), np.zeros(count)
+        )
+        lock = threading.Lock()
+
+        def add(part: Part) -> None:
+            if found := sum_errors(part, _state(part, parameters), *arguments):
+                sums, errors = found
+                with lock:  # the shares are too large to keep for all parts
+                    total.covariance[np.ix_(sums, sums)] += errors.covariance
+                    total.slopes[sums] += errors.slopes
+                    total.excess[sums] += errors.excess
+
+        self._problem.map(add)
+        return total
+
+    def _variance_changes(self) -> Array:
+        """A root, as rows, of the covariance of the variances and of a common residual variance."""
+        model, layout = self._model, self._model.layout
+        is_variance = np.arange(layout.size) >= layout.alpha.stop
+        is_variance[layout.alpha] = model.family.has_residual_variance and model.auxiliary.size == 1
+        covariance = self._estimate.covariance
+        # A parameter that has run off, or has no standard error, is taken as known.
+        is_variance &= np.isfinite(np.diag(covariance)) & ~self._estimate.unbounded.reshape(
+            -1, layout.size
+        ).any(axis=0)
+        values, vectors = np.linalg.eigh(covariance[np.ix_(is_variance, is_variance)])
+        changes = np.zeros((len(values), layout.size))
+        changes[:, is_variance] = (vectors * np.sqrt(np.maximum(values, 0.0))).T
+        return changes
 
     def modes(self, x: Array) -> tuple[Array, ...]:
         """For each term, the (levels, D) modes on the user's scale."""
@@ -59,6 +122,15 @@ def _state(part: Part, parameters: Parameters) -> State:
 def _modes(part: Part, parameters: Parameters, factors: list[Array]) -> list[Array]:
     effects = _state(part, parameters).effects
     return [block.of_columns(effects) @ factors[block.term].T for block in part.blocks]
+
+
+def _slopes(part: Part, parameters: Parameters, factors: list[Array]) -> list[Array]:
+    slopes = mode_slopes(part, _state(part, parameters)).T
+    return [
+        factors[block.term]
+        @ slopes[block.columns].reshape(max(len(block.levels), 1), block.dim, -1)
+        for block in part.blocks
+    ]
 
 
 def _covariances(

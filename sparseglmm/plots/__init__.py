@@ -5,6 +5,7 @@ from typing import Any
 
 #: The module of each plot. Imports wait for first use.
 _HOMES = {
+    "areas": "small_areas",
     "forest": "estimates",
     "profile": "estimates",
     "sensitivity": "estimates",

@@ -20,7 +20,7 @@ _MOST_POINTS = 2000
 
 
 def _effect(
-    result: FitResult, group: str | None, effect: str | None
+    result: FitResult, group: str | None, effect: str | None, errors: str = "conditional"
 ) -> tuple[str, str, pd.Series, Array]:
     """The names of one effect, and its modes with their conditional standard deviations."""
     modes = result.random_effects
@@ -31,7 +31,9 @@ def _effect(
     group = next(iter(modes)) if group is None else check_choice("group", group, modes)
     names = list(modes[group].columns)
     effect = names[0] if effect is None else check_choice("effect", effect, names)
-    return group, effect, modes[group][effect], result.random_effects_se[group][effect].to_numpy()
+    is_conditional = check_choice("errors", errors, ("conditional", "prediction")) == "conditional"
+    spreads = result.random_effects_se if is_conditional else result.random_effects_rmse
+    return group, effect, modes[group][effect], spreads[group][effect].to_numpy()
 
 
 def caterpillar(
@@ -40,6 +42,7 @@ def caterpillar(
     effect: str | None = None,
     *,
     alpha: float = 0.05,
+    errors: str = "conditional",
     ax: Any = None,
 ) -> Any:
     """The conditional modes in order of size, with their intervals.
@@ -53,16 +56,21 @@ def caterpillar(
         The grouping factor, if there are several, and its effect; by default the first.
     alpha : float
         0.05 gives 95% intervals.
+    errors : {"conditional", "prediction"}
+        Take them from `random_effects_se`, or from `random_effects_rmse`, which also allows for
+        the estimated coefficients.
     ax : matplotlib.axes.Axes, optional
 
     Returns
     -------
     matplotlib.axes.Axes
     """
-    group, effect, modes, errors = _effect(require_fit(result, "caterpillar"), group, effect)
+    group, effect, modes, spreads = _effect(
+        require_fit(result, "caterpillar"), group, effect, errors
+    )
     order, count = np.argsort(modes.to_numpy(), kind="stable"), len(modes)
     values, ranks = modes.to_numpy()[order], np.arange(1, count + 1)
-    margins = -special.ndtri(check_alpha(alpha) / 2) * errors[order]
+    margins = -special.ndtri(check_alpha(alpha) / 2) * spreads[order]
     ax = get_axes(ax, height=max(2.5, 1.2 + 0.17 * count) if count <= _MOST_LABELS else None)
     ax.axvline(0.0, **GUIDE)
     if count <= _MOST_BARS:

@@ -156,6 +156,10 @@ class PooledFit(Pooled):
         """Average marginal effects, pooled; see `FitResult.marginal_effects`."""
         return self._each("marginal_effects", *arguments, **options)
 
+    def poststratify(self, *arguments: Any, **options: Any) -> Pooled:
+        """Small-area estimates, pooled; see `FitResult.poststratify`."""
+        return self._each("poststratify", *arguments, **options)
+
     def marginal_means(self, *arguments: Any, **options: Any) -> Pooled:
         """Marginal means, pooled; see `FitResult.marginal_means`.
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sparseglmm._checks import check_alpha, check_choice
+from sparseglmm._checks import check_alpha, check_choice, check_flag
 from sparseglmm._progress import progress_bar
 from sparseglmm._threads import computing
 from sparseglmm._types import Array
@@ -14,6 +14,10 @@ from sparseglmm.engine.estimate import Estimate, Settings
 from sparseglmm.engine.model import Model
 from sparseglmm.errors import ModelError
 from sparseglmm.inference.linear import Linear
+from sparseglmm.results.areas.estimate import poststratify
+from sparseglmm.results.areas.finite import Finite
+from sparseglmm.results.areas.population import Population, read_population
+from sparseglmm.results.areas.result import AreaEstimates
 from sparseglmm.results.coefficients import Coefficients
 from sparseglmm.results.fitted import Fitted, Sample
 from sparseglmm.results.labels import Labels
@@ -291,6 +295,58 @@ class AfterFit(Coefficients):
         """
         with computing(), progress_bar(progress, "margins"):
             return margins.marginal_means(self._fitted, by, at, over, scale, effects)
+
+    # Small areas
+
+    def poststratify(
+        self,
+        cells: Any,
+        by: str | Sequence[str] | None = None,
+        weights: Any = None,
+        *,
+        finite: bool = False,
+        offset: Any = None,
+    ) -> AreaEstimates:
+        """The mean of each area: predictions, random effects included, averaged over a population.
+
+        Parameters
+        ----------
+        cells : DataFrame or dict of arrays
+            The population's members, or its cells. A group that the fit has not seen gets its
+            synthetic mean. The effects of a factor that has no column here are averaged over.
+        by : str or list of str, optional
+            The columns that name the areas; by default there is one.
+        weights : str or array_like, optional
+            The number of members of each cell.
+        finite : bool
+            If True, predict the mean response of the actual members, of whom the sample is a
+            part, and not its expectation. That matters for areas with few members.
+        offset : str or array_like, optional
+            As in `predict`.
+
+        Returns
+        -------
+        AreaEstimates
+            Its `bse` is the root mean squared error of prediction, which allows for the random
+            effects, the coefficients and the estimated variances.
+
+        Examples
+        --------
+        >>> import sparseglmm as sg
+        >>> data = sg.datasets.load("clinics")
+        >>> model = sg.fit("cured ~ treated + (1 | clinic)", data, "binomial", trials="patients")
+        >>> model.poststratify(data, by="clinic", weights="patients").params.round(2).iloc[0].item()
+        0.29
+        """
+        with computing():
+            fit = self._fitted
+            population = read_population(fit, cells, by, weights, offset)
+            return self._area_estimates(
+                population, Finite(fit, population) if check_flag("finite", finite) else None
+            )
+
+    def _area_estimates(self, population: Population, finite: Finite | None) -> AreaEstimates:
+        return poststratify(self._fitted, population, finite)
 
     # Shares of variance
 

@@ -19,7 +19,7 @@ from sparseglmm.results import effects, parameters, report
 from sparseglmm.results.after_fit import AfterFit
 from sparseglmm.results.coefficients import Coefficients
 from sparseglmm.results.labels import Labels
-from sparseglmm.results.outputs import influence, residuals, satterthwaite
+from sparseglmm.results.outputs import influence, prediction, residuals, satterthwaite
 from sparseglmm.results.summary import Summary
 
 
@@ -191,6 +191,12 @@ class FitResult(AfterFit):
         return effects.by_group(
             self._fitted, [np.sqrt(np.maximum(variance, 0.0)) for variance in variances]
         )
+
+    @property
+    def random_effects_rmse(self) -> dict[str, pd.DataFrame]:
+        """Their errors of prediction, which also allow for the estimated coefficients."""
+        with computing():
+            return effects.by_group(self._fitted, prediction.effect_errors(self._fitted))
 
     # Row by row
 

@@ -14,7 +14,11 @@ from sparseglmm.engine.model import Model
 from sparseglmm.errors import ModelError
 from sparseglmm.inference.quantities import Coefficient, Quantity
 from sparseglmm.methods.mcmc import diagnostics as mcmc
+from sparseglmm.methods.mcmc.areas import posterior_areas
 from sparseglmm.results import effects
+from sparseglmm.results.areas.finite import Finite
+from sparseglmm.results.areas.population import Population
+from sparseglmm.results.areas.result import AreaEstimates
 from sparseglmm.results.fit import FitResult
 from sparseglmm.results.labels import Labels
 from sparseglmm.results.outputs import intervals
@@ -107,6 +111,18 @@ class McmcResult(FitResult):
     def correlations(self) -> pd.DataFrame:
         """The posterior mean and standard deviation of each correlation in `covariance`."""
         return self._moments(list(effects.correlation_parameters(self._fitted)))
+
+    @property
+    def random_effects_rmse(self) -> dict[str, pd.DataFrame]:
+        """The same as `random_effects_se`: the posterior allows for every parameter."""
+        return self.random_effects_se
+
+    def _area_estimates(self, population: Population, finite: Finite | None) -> AreaEstimates:
+        if finite is not None:
+            raise ModelError("finite=True does not apply to an mcmc fit.")
+        if (effect_draws := self._estimate.effect_draws) is None:
+            raise ModelError("poststratify needs the draws of the effects; use keep_effects=True.")
+        return posterior_areas(self._fitted, population, self._estimate.draws, effect_draws)
 
     def _moments(self, names: list[str]) -> pd.DataFrame:
         rows = [(self._draws[name].mean(), self._draws[name].std(ddof=1)) for name in names]

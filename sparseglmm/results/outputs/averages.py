@@ -1,6 +1,6 @@
 """Weighted sums of predictions, with all that their variances need."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +47,25 @@ def interleave(groups: Sequence[Sums]) -> Sums:
     return Sums(*(np.concatenate(np.stack(field, axis=1)) for field in zip(*groups)))
 
 
+def parameter_slopes(
+    fit: Fitted, by_column: Array, by_shift: Array, at_same_eta: Callable[[Array], Array] | None
+) -> Array:
+    """The derivatives in x of k sums of predictions.
+
+    They are given in the coefficients of X's columns, (k, M, columns), and in a shift of each
+    predictor, (k, M). `at_same_eta` gives the sums as a function of the other parameters.
+    """
+    layout, transform = fit.model.layout, fit.model.whitening.transform
+    slopes, others = np.zeros((len(by_column), layout.size)), slice(layout.beta.stop, None)
+    slopes[:, layout.beta] = (by_column @ transform).reshape(len(slopes), -1)
+    if at_same_eta is not None and layout.size > layout.beta.stop:
+        slopes[:, others] = jacobian(at_same_eta, fit.x, fit.estimate, layout, others)
+        if (shift := fit.model.auxiliary.shift) is not None:
+            # Thresholds hold the mean of X beta, and raising them all is lowering eta.
+            slopes[:, layout.beta] -= np.outer(by_shift, shift[np.abs(shift).sum(axis=1).argmax()])
+    return slopes
+
+
 class Averages:
     """Averages the predictions of a fit over some rows: one sum, or one for each category."""
 
@@ -91,7 +110,7 @@ class Averages:
         If `is_sample`, the rows are the fitted ones, which a survey drew at random.
         """
         fit, factors = self._fit, weights / per
-        predict, layout = Predictor(fit, rows, self._scale, self._effects), fit.model.layout
+        predict = Predictor(fit, rows, self._scale, self._effects)
         means = predict(fit.x).reshape(len(weights), -1)
         if self._scale == "response":
             warn_of_range(fit, means)
@@ -102,34 +121,18 @@ class Averages:
         by_column = by_eta.reshape(-1, len(weights)) @ rows.X
         by_column = by_column.reshape(*by_eta.shape[:2], -1)
         by_coefficient = np.concatenate([by_column, by_eta.sum(axis=2, keepdims=True)], axis=2)
-        slopes = np.zeros((len(values), layout.size))
-        slopes[:, layout.beta] = (by_column @ fit.model.whitening.transform).reshape(
-            len(values), -1
+        eta = rows.fixed_predictor(fit.x)
+        slopes = parameter_slopes(
+            fit,
+            by_column,
+            by_coefficient[:, :, -1],
+            None
+            if self._scale == "link"
+            else lambda x: np.atleast_1d(factors @ predict.at(x, eta)),
         )
-        if self._scale == "response" and layout.size > layout.beta.stop:
-            slopes += self._other_slopes(predict, factors, by_eta)
 
         sampling = np.zeros((len(values), 0))
         if fit.sample is not None and is_sample:
             sampling = fit.sample.reduce((means.T / per - values[:, None]) * weights)
         advance("averages")
         return Sums(values, slopes, by_coefficient, sampling)
-
-    def _other_slopes(self, predict: Predictor, factors: Array, by_eta: Array) -> Array:
-        """The derivatives through the auxiliary predictors and the variances."""
-        fit, layout = self._fit, self._fit.model.layout
-        eta, others = predict.rows.fixed_predictor(fit.x), slice(layout.beta.stop, None)
-        slopes = np.zeros((len(by_eta), layout.size))
-        slopes[:, others] = jacobian(
-            lambda x: np.atleast_1d(factors @ predict.at(x, eta)),
-            fit.x,
-            fit.estimate,
-            layout,
-            others,
-        )
-        if (shift := fit.model.auxiliary.shift) is not None:
-            # Thresholds hold the mean of X beta, and raising them all is lowering eta.
-            slopes[:, layout.beta] = -np.outer(
-                by_eta.sum(axis=(1, 2)), shift[np.abs(shift).sum(axis=1).argmax()]
-            )
-        return slopes

@@ -1,0 +1,1 @@
+"""Small-area estimates: predictions averaged over a population."""

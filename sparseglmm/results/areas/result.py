@@ -1,0 +1,47 @@
+"""The result of `poststratify`."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from sparseglmm._checks import check_alpha
+from sparseglmm._types import Array
+from sparseglmm.inference.wald import limits_in_range
+from sparseglmm.results.coefficients import Coefficients
+from sparseglmm.results.fitted import Fitted
+
+
+def area_names(fit: Fitted, areas: Sequence[str]) -> list[str]:
+    """A name for each area, category by category if the response has several."""
+    categories = fit.labels.response.categories if fit.family.support.has_categories else None
+    return [f"{c}:{area}" for c in categories for area in areas] if categories else list(areas)
+
+
+class AreaEstimates(Coefficients):
+    """The mean of each area, whose `bse` is the root mean squared error of its prediction."""
+
+    def __init__(
+        self,
+        fit: Fitted,
+        areas: Sequence[str],
+        values: Array,
+        covariance: Array,
+        notes: Sequence[str],
+        df: Array | float = np.inf,
+        median: tuple[Array, Array] | None = None,
+    ) -> None:
+        super().__init__(area_names(fit, areas), values, covariance, df, "Small-area estimates")
+        self._range, self._notes = fit.family.support.mean_range, notes
+        #: What the limits are built from, where the error is far from symmetric.
+        self._median = median or (values, self._errors)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Limits for each area's own mean. They stay in its range."""
+        centres, spreads = self._median
+        margins = self._critical_values(check_alpha(alpha), self._df) * spreads
+        lower, upper = limits_in_range(centres, margins, self._range)
+        return pd.DataFrame({"lower": lower, "upper": upper}, index=self._names.copy())
+
+    def _table(self, alpha: float) -> pd.DataFrame:
+        return super()._table(alpha).iloc[:, [0, 1, 4, 5]]
