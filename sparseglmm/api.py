@@ -6,6 +6,7 @@ from typing import Any
 
 from sparseglmm._progress import progress_bar
 from sparseglmm._threads import computing
+from sparseglmm.design.context import with_context
 from sparseglmm.design.frames import is_dask_frame
 from sparseglmm.families.base import Family
 from sparseglmm.fitting.build import read_model
@@ -34,6 +35,7 @@ def fit(
     ties: str | None = None,
     covariance: Mapping[str, Any] | None = None,
     fix_variance: Mapping[str, Any] | None = None,
+    context: Mapping[str, Any] | None = None,
     solver: str = "auto",
     max_iterations: int = 200,
     threads: int | None = None,
@@ -49,7 +51,7 @@ def fit(
     formula : str
         Such as ``"y ~ x + (1 + x | school/class)"``. It is evaluated as Python code, so it must
         not come from an untrusted source.
-    data : pandas, polars or Dask DataFrame, or dict of arrays
+    data : pandas, polars or Dask DataFrame, Arrow table, or dict of arrays
         Never changed. Rows with a missing value in anything that the model uses are left out.
         A Dask frame is fitted where its partitions are, by laplace or quadrature.
     family : str or object from `sparseglmm.families`
@@ -81,6 +83,9 @@ def fit(
         For a grouping factor, a `Relationship` between its levels or a named structure.
     fix_variance : dict, optional
         For a grouping factor, its variance, variances or covariance matrix, held fixed.
+    context : dict, optional
+        Functions and constants of your own that the formulas may use, by name. The fit keeps
+        those that it needs for prediction.
     solver : {"auto", "cholmod", "superlu", "block", "krylov"}
         How the mixed-model equations are solved.
     max_iterations : int
@@ -105,6 +110,8 @@ def fit(
     0.74
     """
     resolved = resolve_family(family, link, reference=reference, ties=ties)
+    formula = with_context(formula, context, data)
+    sides = given(dispersion=dispersion, zero_inflation=zero_inflation, nominal=nominal)
     request = Request(
         family=with_zero_inflation(resolved, zero_inflation),
         method=method if survey is None else _surveys().default_method(survey, method),
@@ -112,7 +119,7 @@ def fit(
         solver=solver,
         max_iterations=max_iterations,
         row_args=given(trials=trials, offset=offset, freq_weights=freq_weights),
-        side_formulas=given(dispersion=dispersion, zero_inflation=zero_inflation, nominal=nominal),
+        side_formulas={name: with_context(text, context, data) for name, text in sides.items()},
         covariance=covariance,
         fix_variance=fix_variance,
         options={**given(nodes=nodes), **options},

@@ -13,6 +13,7 @@ from sparseglmm.design import Design, Factor, as_frame, build_design, code_facto
 from sparseglmm.design.factors import cross
 from sparseglmm.design.frames import row_error, unknown_column
 from sparseglmm.design.labels import listing
+from sparseglmm.design.times import is_in_time
 from sparseglmm.errors import DataError, DataWarning, ModelError, warn
 
 _FEW_CATEGORIES, _MOST_CATEGORIES = 20, 1000
@@ -141,7 +142,7 @@ def _margin(values: pd.Series, weights: Array) -> tuple[Margin, Array]:
     factor = code_factor(name, [values])
     used = np.bincount(factor.codes, weights) > 0
     labels = declared = factor.labels
-    labels, is_ordered = labels[used], labels.dtype.kind in "biufmM"
+    labels, is_ordered = labels[used], is_in_time(labels)
     if isinstance(values.dtype, pd.CategoricalDtype):
         declared = values.dtype.categories
         is_ordered = values.dtype.ordered or (is_ordered and declared.is_monotonic_increasing)

@@ -1,7 +1,7 @@
 """From a formula and a data frame to the arrays of a model."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 
 from sparseglmm.design.expressions import Expression, State
 from sparseglmm.design.factors import Factor, code_labels, cross, is_nested
-from sparseglmm.design.formula import BarTerm, parse_formula, parse_side_formula
+from sparseglmm.design.formula import BarTerm, parse_formula, parse_side_formula, side_offsets
 from sparseglmm.design.frames import (
     Table,
     as_frame,
@@ -23,6 +23,7 @@ from sparseglmm.design.frames import (
 )
 from sparseglmm.design.labels import check_labels, show
 from sparseglmm.design.matrix import ModelMatrix, plan_matrix
+from sparseglmm.design.snapshot import take_snapshot
 from sparseglmm.design.spec import (
     EMPTY,
     DesignSpec,
@@ -32,6 +33,7 @@ from sparseglmm.design.spec import (
     Source,
     describe_argument,
     mask_arguments,
+    read_side_offsets,
     resolve_arguments,
     total_offset,
 )
@@ -64,7 +66,7 @@ class Design:
     Attributes
     ----------
     frame : pandas.DataFrame
-        A shallow copy of the user's data, with all rows and columns.
+        The user's data, with all rows and columns, as a `Snapshot`.
     rows, index : ndarray, pandas.Index
         The positions and the labels of the rows that were kept.
     offset : ndarray or None
@@ -73,6 +75,8 @@ class Design:
         The kept rows of each per-row argument, named by its column or else by its key.
     side : dict of ModelMatrix
         One for each side formula.
+    side_offsets : dict of ndarray
+        The sum of the offset() terms, for each side formula that has some.
     positive_weight : str or None
         The key in `row_args` of a weight whose zeros mark empty cells.
     """
@@ -91,6 +95,7 @@ class Design:
     side: dict[str, ModelMatrix]
     spec: DesignSpec
     positive_weight: str | None = None
+    side_offsets: dict[str, np.ndarray] = field(default_factory=dict)
 
     def numeric(self, key: str) -> np.ndarray:
         """Return a per-row argument as a new array of finite floats."""
@@ -171,6 +176,8 @@ def build_design(
     """
     parsed = parse_formula(formula)
     side_terms = {name: parse_side_formula(name, text) for name, text in side_formulas.items()}
+    side_known = {name: side_offsets(name, text) for name, text in side_formulas.items()}
+    all_offsets = [*parsed.offsets, *variables_of(side_known.values())]
     frame = as_frame(data)
     arguments = resolve_arguments(frame, row_args)
 
@@ -179,11 +186,17 @@ def build_design(
         parsed.fixed, *(bar.terms for bar in parsed.bars), *side_terms.values()
     )
     grouping = variables_of([parsed.strata, *(bar.group for bar in parsed.bars)])
-    used = data_columns(frame, [*parsed.response, *predictors, *parsed.offsets, *grouping])
+    expressions = [*parsed.response, *predictors, *all_offsets, *grouping]
+    used = data_columns(frame, expressions)
+    for expression in expressions:
+        expression.check_constants(frame)
     table = _complete_rows(frame, [*(frame_column(frame, c) for c in used), *arguments.values()])
     masked, table.states = mask_arguments(table, arguments), states or {}
 
     response = tuple(table.labelled(e.series(table, {}), e.label) for e in parsed.response)
+    if table.complete:  # otherwise the mask has made copies
+        response = tuple(column.copy() for column in response)
+        masked = {key: column.copy() for key, column in masked.items()}
     if len(response) == 1 and parsed.response[0] in fixed_variables:
         raise FormulaError(f"The response '{parsed.response_name}' is also among the predictors.")
     learnt = {expression: learn_variable(expression, table) for expression in predictors}
@@ -195,10 +208,22 @@ def build_design(
     random = _plan_random(parsed.bars, groups, learnt)
     strata, strata_spec = groups.get(parsed.strata) if parsed.strata else (None, None)
 
+    side_sources = {
+        name: tuple(_learn_source(expression, table)[0] for expression in known)
+        for name, known in side_known.items()
+    }
+    sources = [
+        *(source for source, _ in offsets),
+        *(source for known in side_sources.values() for source in known),
+        *(source for _, term in random for source in term.group.sources),
+    ]
+    learnt_states = {expression: found.variable.state for expression, found in learnt.items()}
+    learnt_states.update({source.expression: source.state for source in sources})
+
     offset_argument = row_args.get("offset")
     spec = DesignSpec(
         variables=data_columns(frame, [*fixed_variables, *parsed.offsets]),
-        predictor_columns=data_columns(frame, [*predictors, *parsed.offsets]),
+        predictor_columns=data_columns(frame, [*predictors, *all_offsets]),
         predictors=tuple(variable.variable for variable in learnt.values()),
         fixed=fixed,
         offsets=tuple(source for source, _ in offsets),
@@ -207,10 +232,14 @@ def build_design(
         side=side,
         has_offset_argument=offset_argument is not None,
         offset_column=offset_argument if isinstance(offset_argument, str) else None,
+        side_offsets=side_sources,
+        across_rows=tuple(
+            e for e, state in learnt_states.items() if e.depends_on_other_rows(table, state)
+        ),
     )
     design = Design(
         formula=formula,
-        frame=frame,
+        frame=take_snapshot(frame, first=[*spec.predictor_columns, *used]),
         rows=table.rows,
         index=table.index,
         n_dropped=len(frame) - len(table),
@@ -223,6 +252,7 @@ def build_design(
         side={name: matrix.fill(table, values) for name, matrix in side.items()},
         spec=spec,
         positive_weight=positive_weight if positive_weight in masked else None,
+        side_offsets=read_side_offsets(side_sources, table),
     )
     if design.positive_weight is not None:
         _check_weight(design, design.positive_weight)

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 import pandas as pd
 
-from sparseglmm.design.frames import clean, missing_rows, row_error
-from sparseglmm.design.labels import check_labels, listing
+from sparseglmm.design.columns import clean, clean_labels, decoded
+from sparseglmm.design.frames import missing_rows, row_error
+from sparseglmm.design.labels import check_labels, listing, show
 from sparseglmm.errors import DataError
 
 _TABLE_SLOTS_PER_ROW = 4  # beyond this a lookup table costs more than hashing
@@ -141,14 +143,67 @@ def _code_integers(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def match_labels(name: str, labels: pd.Index, known: pd.Index) -> np.ndarray:
-    """Return the position of each label among the `known` ones, or -1."""
-    kinds = [index.dtype.kind in "biuf" for index in (labels, known)]
-    if all(kinds) and (labels.dtype.kind == "b") != (known.dtype.kind == "b"):
-        labels, known = labels.astype(np.float64), known.astype(np.float64)
-    positions = known.get_indexer(labels)
-    if kinds[0] != kinds[1] and len(labels) and (positions < 0).all():
-        raise DataError(
-            f"'{name}' has labels such as {listing(labels, 3)} in the new data, but had "
-            f"{listing(known, 3)} in the fit. Give it the same type."
-        )
+    """Return the position of each label among the `known` ones, or -1.
+
+    Labels whose type keeps them from matching are an error, and never taken for new ones.
+    """
+    positions = find_labels(labels, known)
+    if (absent := positions < 0).any():
+        unmatched = labels[absent]
+        if absent.all() and _types(labels).isdisjoint(_types(known)):
+            raise _other_type(name, labels, known)
+        if len(_types(labels) | _types(known)) > 1:
+            written = {str(label): label for label in known}
+            if alike := [label for label in unmatched if str(label) in written]:
+                raise _other_type(name, pd.Index(alike), pd.Index([written[str(alike[0])]]))
+    if {labels.dtype.kind, known.dtype.kind} in ({"f", "i"}, {"f", "u"}):
+        floats = labels if labels.dtype.kind == "f" else known
+        if len(floats) and (largest := np.abs(floats).max()) >= 2**53:
+            raise DataError(
+                f"'{name}' has labels such as {show(largest)}, too long to be held exactly as "
+                "floats. Read the column as integers (Int64) or text, in the fit and afterwards."
+            )
     return positions.astype(np.int32)
+
+
+def find_labels(labels: pd.Index, known: pd.Index) -> np.ndarray:
+    """Return the position of each label among the `known` ones, or -1, whatever their storage."""
+    labels, known = clean_labels(labels), clean_labels(known)
+    kinds = {labels.dtype.kind, known.dtype.kind}
+    if "b" in kinds and kinds <= set("biuf"):
+        labels, known = labels.astype(np.float64), known.astype(np.float64)
+    if "bytes" in (labels.inferred_type, known.inferred_type):
+        labels, known = (pd.Index(decoded(index), dtype=object) for index in (labels, known))
+    positions = known.get_indexer(labels)
+    if kinds == {"f"} and (positions < 0).any():
+        # One side may have passed through float32. Whole numbers that it rounds are other labels.
+        new, old = labels.astype(np.float32), known.astype(np.float32)
+        if old.is_unique and ((new == labels).all() or (old == known).all()):
+            is_open = (positions < 0) & (np.abs(labels) < 2**24)
+            positions = np.where(is_open, old.get_indexer(new), positions)
+    return positions
+
+
+def _types(labels: pd.Index) -> set[str]:
+    """The sorts of value among labels. Values of different sorts are never equal."""
+    types = set()
+    for label in labels if labels.dtype == object else labels[:1]:
+        if isinstance(label, str | bytes):
+            types.add("text")
+        elif isinstance(label, Real | np.bool_):
+            types.add("numbers")
+        elif isinstance(label, pd.Timestamp):
+            types.add("dates" if label.tz is None else "dates with a time zone")
+        elif isinstance(label, pd.Period):
+            types.add(f"periods of frequency {label.freqstr}")
+        else:
+            types.add(f"{type(label).__name__} values")
+    return types
+
+
+def _other_type(name: str, labels: pd.Index, known: pd.Index) -> DataError:
+    new, old = (" and ".join(sorted(_types(index))) for index in (labels, known))
+    return DataError(
+        f"'{name}' has labels such as {listing(labels, 3)} in the new data, but had "
+        f"{listing(known, 3)} in the fit. Give it the same type: {old}, not {new}."
+    )

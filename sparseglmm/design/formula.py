@@ -1,9 +1,11 @@
 """Split a formula into its response, fixed terms, offsets, strata and random terms."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import Any
 
+from sparseglmm.design.context import NO_CONTEXT, Context, FormulaText, context_of
 from sparseglmm.design.expressions import Expression
 from sparseglmm.design.syntax import NAME, Span, scan
 from sparseglmm.design.terms import Term, expand_terms
@@ -41,22 +43,64 @@ def parse_formula(formula: str) -> ParsedFormula:
         raise FormulaError(
             f"The formula must be a string such as {_EXAMPLE}, not {type(formula).__name__}."
         )
-    return _parse_formula(formula)
+    return _bound(_parse_formula(str(formula)), context_of(formula))
 
 
 def parse_side_formula(name: str, formula: str) -> tuple[Term, ...]:
-    """Parse the one-sided, fixed-effect formula given as the argument `name`."""
+    """Parse the one-sided, fixed-effect formula given as the argument `name`; return its terms."""
+    return _side_parts(name, formula)[0]
+
+
+def side_offsets(name: str, formula: str) -> tuple[Expression, ...]:
+    """The offset() terms of a one-sided formula."""
+    return _side_parts(name, formula)[1]
+
+
+def response_formula(formula: str) -> str:
+    """The formula with its response and no predictors."""
+    text = FormulaText(f"{scan(formula).split('~')[0].text} ~ 1")
+    text.context = context_of(formula)
+    return text
+
+
+def _side_parts(name: str, formula: str) -> tuple[tuple[Term, ...], tuple[Expression, ...]]:
     if not isinstance(formula, str) or not formula.lstrip().startswith("~"):
         raise FormulaError(f"{name} must be a one-sided formula such as '~ x', not {formula!r}.")
-    return _parse_side_formula(name, formula)
+    return _bound(_parse_side_formula(name, str(formula)), context_of(formula))
+
+
+def _bound(part: Any, context: Context) -> Any:
+    """A parsed formula, or a part of one, with the context in each of its expressions."""
+    if context is NO_CONTEXT:
+        return part
+    if isinstance(part, Expression):
+        return replace(part, context=context)
+    if isinstance(part, ParsedFormula | BarTerm):
+        return replace(part, **{key: _bound(value, context) for key, value in vars(part).items()})
+    return tuple(_bound(item, context) for item in part) if isinstance(part, tuple) else part
 
 
 @lru_cache(maxsize=256)
-def _parse_side_formula(name: str, formula: str) -> tuple[Term, ...]:
+def _parse_side_formula(name: str, formula: str) -> tuple[tuple[Term, ...], tuple[Expression, ...]]:
     right = scan(formula).part(1)
     if right.find("~"):
         raise right.error("A formula has only one '~'.", right.find("~")[0])
-    return _plain_terms(right, f"The {name} formula")
+    summands, offsets = [], []
+    for sign, span in _summands(right):
+        if (inner := span.unbracketed().inside("offset")) is None:
+            summands.append((sign, span))
+        elif sign == "-":
+            raise span.error(f"{span.text} can only be added to a model, not subtracted.")
+        else:
+            offsets.append(_offset(span, inner))
+    return _plain_terms(right, f"The {name} formula", summands), tuple(offsets)
+
+
+def _offset(span: Span, inner: Span) -> Expression:
+    arguments = _arguments(inner)
+    if len(arguments) != 1:
+        raise span.error("offset() takes one expression.")
+    return arguments[0]
 
 
 @lru_cache(maxsize=256)
@@ -77,10 +121,7 @@ def _parse_formula(formula: str) -> ParsedFormula:
         if bare is not span and bare.find("|"):
             bars.extend(_bar_terms(bare))
         elif (inner := bare.inside("offset")) is not None:
-            arguments = _arguments(inner)
-            if len(arguments) != 1:
-                raise span.error("offset() takes one expression.")
-            offsets.extend(arguments)
+            offsets.append(_offset(span, inner))
         elif (inner := bare.inside("strata")) is not None:
             if strata:
                 raise span.error("Write one strata() term, as in strata(a, b).")
@@ -142,12 +183,14 @@ def _check_fixed(span: Span) -> None:
     raise span.error(f"{what}() must be a term of its own, added with '+'.", at)
 
 
-def _plain_terms(span: Span, where: str) -> tuple[Term, ...]:
-    if (found := _misplaced(span)) is not None:
-        what = {"|": "a random term", "~": "a '~'"}.get(found[1], f"{found[1]}()")
-        raise span.error(f"{where} cannot hold {what}.", found[0])
-    summands = _summands(span)
+def _plain_terms(
+    span: Span, where: str, summands: list[tuple[str, Span]] | None = None
+) -> tuple[Term, ...]:
+    summands = _summands(span) if summands is None else summands
     for _, summand in summands:
+        if (found := _misplaced(summand)) is not None:
+            what = {"|": "a random term", "~": "a '~'"}.get(found[1], f"{found[1]}()")
+            raise summand.error(f"{where} cannot hold {what}.", found[0])
         _check_fixed(summand)
     terms = expand_terms(summands)
     if not terms:

@@ -1,17 +1,19 @@
 """The user's data: conversion to pandas, plain column types, and the row mask."""
 
 import difflib
+import sys
 from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
+from sparseglmm.design.columns import clean, decoded, from_arrow, is_arrow_view
 from sparseglmm.design.labels import listing, show
+from sparseglmm.design.snapshot import Snapshot
 from sparseglmm.errors import DataError
-
-_NUMBER_TYPES = {"floating", "mixed-integer-float", "decimal"}
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -19,63 +21,89 @@ def as_frame(data: Any) -> pd.DataFrame:
 
     Parameters
     ----------
-    data : pandas.DataFrame, polars.DataFrame or dict of arrays
+    data : pandas or polars DataFrame, Arrow table or dict of arrays
 
     Returns
     -------
     pandas.DataFrame
         A new frame object with string column names. It may share memory with `data`.
     """
+    if isinstance(data, Snapshot):
+        return data.view()
     if isinstance(data, pd.DataFrame):
         frame = data.copy(deep=False)
-    elif _is_polars(data, "DataFrame"):
-        frame = _from_mapping({column.name: column for column in data.get_columns()})
     elif isinstance(data, Mapping):
         frame = _from_mapping(data)
     else:
-        hint = " Call .collect() first." if _is_polars(data, "LazyFrame") else ""
-        kind = type(data).__name__
-        if hasattr(type(data), "__dask_graph__"):
-            kind, hint = f"a Dask {kind}", " Call .compute() first."
-        raise DataError(
-            f"data must be a pandas or polars data frame or a dict of arrays, not {kind}.{hint}"
-        )
+        frame = _from_other_frame(data)
     if frame.columns.inferred_type != "string":
-        frame.columns = pd.Index([str(name) for name in frame.columns])
+        frame.columns = pd.Index([str(name) for name in decoded(frame.columns)])
+    for position, dtype in enumerate(frame.dtypes):
+        if is_arrow_view(dtype):
+            frame.isetitem(position, from_arrow(frame.iloc[:, position]).array)
     return frame
 
 
-def _is_polars(value: Any, kind: str) -> bool:
-    return any(
-        base.__name__ == kind and base.__module__.startswith("polars")
-        for base in type(value).__mro__
+def _from_other_frame(data: Any) -> pd.DataFrame:
+    import narwhals.stable.v1 as nw
+
+    kind, hint = type(data).__name__, ""
+    if is_dask_frame(data):
+        kind, hint = f"a Dask {kind}", " Call .compute() first."
+    else:
+        if (pa := sys.modules.get("pyarrow")) and isinstance(data, pa.RecordBatch):
+            data = pa.table(data)
+        frame = nw.from_native(data, pass_through=True)
+        if isinstance(frame, nw.DataFrame) and nw.get_level(frame) == "full":
+            columns = {name: frame[name].to_native() for name in frame.columns}
+            for name in _pandas_categoricals(data).intersection(columns):
+                columns[name] = columns[name].to_pandas()
+            return _from_mapping(columns)
+        if isinstance(frame, nw.LazyFrame):
+            hint = " Call .collect() first."
+    raise DataError(
+        "data must be a pandas or polars data frame, an Arrow table or a dict of arrays, not "
+        f"{kind}.{hint}"
     )
 
 
-def _from_polars(column: Any) -> Any:
-    kind = str(column.dtype)
-    if kind.startswith("Enum"):
-        categories = column.dtype.categories.to_list()
-        codes = column.to_physical().cast(int).fill_null(-1).to_numpy()
-        return pd.Categorical.from_codes(codes, categories, ordered=True)
-    if kind.startswith("Categorical"):
-        return pd.Categorical(column.cast(str).to_numpy())
-    if column.dtype.is_nested():
+def _pandas_categoricals(table: Any) -> set[str]:
+    """The columns of an Arrow table whose levels were given their order in pandas."""
+    notes = getattr(getattr(table, "schema", None), "pandas_metadata", None) or {}
+    return {c["name"] for c in notes.get("columns", ()) if c["pandas_type"] == "categorical"}
+
+
+def _from_other_series(values: Any) -> Any:
+    """The values of a polars or Arrow column; anything else as it is."""
+    if (pa := sys.modules.get("pyarrow")) and isinstance(values, pa.Array | pa.ChunkedArray):
+        return pd.arrays.ArrowExtensionArray(values)
+    import narwhals.stable.v1 as nw
+
+    column = nw.from_native(values, series_only=True, pass_through=True)
+    if not isinstance(column, nw.Series):
+        return values
+    dtype = column.dtype
+    if dtype == nw.Enum:
+        categories = column.cat.get_categories().to_list()
+        return pd.Categorical(column.cast(nw.String).to_numpy(), categories, ordered=True)
+    if dtype == nw.Categorical:
+        return pd.Categorical(column.cast(nw.String).to_numpy())
+    if dtype.is_nested() or dtype in (nw.Int128, nw.UInt128):
         return np.fromiter(column.to_list(), dtype=object, count=len(column))
-    if kind.endswith("Int128"):
-        return np.array(column.to_list(), dtype=object)
-    if column.dtype.is_integer() and column.null_count():
+    if dtype.is_integer() and column.null_count():
         # Going through floats would merge long identifiers.
         return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
+    if zone := getattr(dtype, "time_zone", None):
+        return pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(zone).array
     return column.to_numpy()
 
 
 def _as_vector(values: Any, what: str) -> Any:
-    if _is_polars(values, "Series"):
-        return _from_polars(values)
+    if not isinstance(values, np.ndarray | pd.Series | pd.Index | ExtensionArray | list | tuple):
+        values = _from_other_series(values)
     if isinstance(values, pd.Series | pd.Index):
         return values.to_flat_index().array if isinstance(values, pd.MultiIndex) else values.array
-    if isinstance(values, pd.api.extensions.ExtensionArray):
+    if isinstance(values, ExtensionArray):
         return values
     if isinstance(values, np.ma.MaskedArray) and values.ndim == 1:
         return pd.Series(values).array
@@ -84,6 +112,8 @@ def _as_vector(values: Any, what: str) -> Any:
     if array.ndim != 1:
         found = f"it has shape {array.shape}" if array.ndim else f"it is a {type(values).__name__}"
         raise DataError(f"{what} must be one-dimensional, with one value per row, but {found}.")
+    if array.dtype.kind == "S":
+        return array.astype(object)
     if not array.dtype.isnative:
         return array.astype(array.dtype.newbyteorder("="))
     return pd.Series(values).array if isinstance(values, list | tuple) else array
@@ -118,11 +148,11 @@ def frame_column(frame: pd.DataFrame, name: str) -> pd.Series:
     column = frame[name]
     if isinstance(column, pd.DataFrame):
         raise DataError(f"The data have {column.shape[1]} columns named '{name}'.")
-    return column
+    return from_arrow(column)
 
 
 def as_series(values: Any, what: str) -> pd.Series:
-    return pd.Series(_as_vector(values, what), name=what, copy=False)
+    return from_arrow(pd.Series(_as_vector(values, what), name=what, copy=False))
 
 
 def row_argument(frame: pd.DataFrame, value: Any, what: str) -> pd.Series:
@@ -141,7 +171,7 @@ def row_argument(frame: pd.DataFrame, value: Any, what: str) -> pd.Series:
                 f"{what} is a Series whose index does not match the data's. "
                 "Pass a column name, or .to_numpy() if its rows are in the data's order."
             )
-        value = value.reindex(frame.index)
+        value = from_arrow(value).reindex(frame.index)
     series = as_series(value, what)
     if len(series) != len(frame):
         raise DataError(
@@ -153,36 +183,6 @@ def row_argument(frame: pd.DataFrame, value: Any, what: str) -> pd.Series:
 def is_text(column: pd.Series) -> bool:
     """Whether a cleaned column holds strings or other Python objects."""
     return pd.api.types.is_string_dtype(column.dtype)
-
-
-def clean(column: pd.Series) -> pd.Series:
-    """Give a column a plain type (bool, int64 or float64 for numbers) and a positional index."""
-    dtype = column.dtype
-    if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
-        column = column.array.__arrow_array__().to_pandas()
-        dtype = column.dtype
-    values: Any = column.array
-    if not isinstance(dtype, pd.CategoricalDtype | pd.StringDtype):
-        kind = dtype.kind
-        if kind == "O":
-            inferred = pd.api.types.infer_dtype(column)
-            kind = "f" if inferred in _NUMBER_TYPES else kind
-            kind = {"integer": "i", "boolean": "b"}.get(inferred, kind)
-        if kind in "biuf":
-            values = _plain_numbers(column, kind)
-    return pd.Series(values, name=column.name, copy=False)
-
-
-def _plain_numbers(column: pd.Series, kind: str) -> np.ndarray:
-    always_plain = isinstance(column.dtype, np.dtype) and column.dtype.kind != "O"
-    if not always_plain and column.hasnans:
-        return column.to_numpy(dtype=np.float64, na_value=np.nan)
-    values = np.asarray(column)
-    if kind in "iu" and values.dtype.kind != "i" and len(values):
-        limits = np.iinfo(np.int64)
-        if values.max() > limits.max or values.min() < limits.min:
-            return values
-    return values.astype({"b": np.bool_, "f": np.float64}.get(kind, np.int64), copy=False)
 
 
 def all_finite(values: np.ndarray) -> bool:

@@ -72,6 +72,11 @@ def check_labels(name: str, levels: pd.Index) -> None:
         )
 
 
+def mixes_numbers_and_text(levels: pd.Index) -> bool:
+    """Whether only some numbers have a value label, as 99 = "Refused" in a Stata file."""
+    return 0 < len(_texts(levels)) < len(levels)
+
+
 def check_not_numbers(name: str, levels: pd.Index) -> None:
     """Stop a column of numbers held as text from silently becoming a factor."""
     texts = [str(level) for level in levels.tolist()]
@@ -81,6 +86,12 @@ def check_not_numbers(name: str, levels: pd.Index) -> None:
     if not only_numbers and (numbers <= _FEW_LEVELS or numbers < len(words)):
         return
     advice = f"Convert it with pd.to_numeric, or write C({name}) if the values are labels."
+    if mixes_numbers_and_text(levels):
+        raise DataError(
+            f"'{name}' holds numbers, and the text {listing(_texts(levels))} in place of others. "
+            f'Convert it with pd.to_numeric(errors="coerce") if those are missing values, or '
+            f"write C({name}) if all the values are labels."
+        )
     odd = [text for text in texts if not _CLEAN_NUMBER.fullmatch(text)]
     if odd:
         raise DataError(f"'{name}' holds numbers as text, among them {listing(odd)}. {advice}")

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Any
 
@@ -103,16 +103,23 @@ def _positions(source: Source, table: Table, known: pd.Index) -> np.ndarray:
     positions = match_labels(name, labels, known)
     unseen = [label for label in labels[positions < 0] if isinstance(label, str)]
     if unseen:
-        fitted = {str(label).strip().casefold(): label for label in known}
+        fitted = {_bare(str(label)): label for label in known}
         for label in unseen:
-            if (alike := fitted.get(label.strip().casefold())) is not None:
+            if (alike := fitted.get(_bare(label))) is not None:
                 warn(
                     f"'{name}' has the label {label!r}, which counts as a new group although it "
-                    f"differs from the fitted {alike!r} only by case or outer spaces.",
+                    f"differs from the fitted {alike!r} only by case or outer spaces, or in "
+                    "the zeros of a number.",
                     DataWarning,
                 )
                 break
     return positions[codes]
+
+
+def _bare(label: str) -> str:
+    label = label.strip().casefold()
+    whole = label.removesuffix(".0")
+    return whole.lstrip("0") or "0" if whole.isdigit() else label
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,6 +154,7 @@ class NewDesign:
     side: dict[str, ModelMatrix]
     row_args: dict[str, pd.Series]
     frame: pd.DataFrame
+    side_offsets: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,6 +167,8 @@ class DesignSpec:
         The data columns that the fixed terms and the formula's offsets use.
     predictor_columns : tuple of str
         `variables`, and the columns of random slopes and side formulas.
+    across_rows : tuple of Expression
+        The code whose value in one row depends on other rows, as a group mean does.
     """
 
     variables: tuple[str, ...]
@@ -171,6 +181,8 @@ class DesignSpec:
     side: dict[str, MatrixSpec]
     has_offset_argument: bool
     offset_column: str | None  # where that argument was the name of a column
+    side_offsets: dict[str, tuple[Source, ...]] = field(default_factory=dict)
+    across_rows: tuple[Expression, ...] = ()
 
     def apply(
         self, data: Any, *, row_args: Mapping[str, Any] = EMPTY, groups: bool = True
@@ -196,7 +208,7 @@ class DesignSpec:
         strata = self.strata if set(source_columns(self.strata)) <= set(frame.columns) else ()
         needed = _columns(frame, (*self.predictor_columns, *source_columns(strata)))
         table = Table.without_missing(frame, [*needed, *arguments.values()])
-        self._warn_of_summaries(frame)
+        self._warn_of_summaries(groups)
 
         values = {v.expression: v.read(table) for v in self.predictors if len(table)}
         unseen = np.full(len(table), -1, dtype=np.int32)
@@ -216,6 +228,7 @@ class DesignSpec:
             side={name: matrix.fill(table, values) for name, matrix in self.side.items()},
             row_args=masked,
             frame=frame,
+            side_offsets=read_side_offsets(self.side_offsets, table),
         )
 
     def _with_offset(self, row_args: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -227,15 +240,34 @@ class DesignSpec:
             )
         return {**row_args, "offset": self.offset_column}
 
-    def _warn_of_summaries(self, frame: pd.DataFrame) -> None:
-        expressions = [v.expression for v in self.predictors] + [s.expression for s in self.offsets]
-        for expression in expressions:
-            if expression.reads_other_rows(frame):
-                warn(
-                    f"'{expression.label}' summarises the new data, not the fitted data. "
-                    "center() and scale() remember the fitted values.",
-                    DataWarning,
-                )
+    @property
+    def predictors_across_rows(self) -> list[Expression]:
+        """Those of `across_rows` that are predictors or offsets, and not groups alone."""
+        offsets = [
+            source for part in (self.offsets, *self.side_offsets.values()) for source in part
+        ]
+        used = {v.expression for v in self.predictors} | {s.expression for s in offsets}
+        return [expression for expression in self.across_rows if expression in used]
+
+    def _warn_of_summaries(self, groups: bool) -> None:
+        for expression in self.across_rows if groups else self.predictors_across_rows:
+            warn(
+                f"'{expression.label}' depends on other rows, so it summarises the new data, not "
+                "the fitted data. center() and scale() remember the fitted values; for anything "
+                "else, such as a group mean, make it a column of the data.",
+                DataWarning,
+            )
+
+
+def read_side_offsets(
+    sources: Mapping[str, tuple[Source, ...]], table: Table
+) -> dict[str, np.ndarray]:
+    """The sum of the offset() terms of each side formula that has some."""
+    totals = {
+        name: total_offset(table, [(s.expression, s.read(table)) for s in offsets], {})
+        for name, offsets in sources.items()
+    }
+    return {name: total for name, total in totals.items() if total is not None}
 
 
 def _fresh_strata(sources: tuple[Source, ...], table: Table) -> Factor | None:

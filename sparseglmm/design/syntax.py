@@ -3,18 +3,23 @@
 import ast
 import keyword
 import re
+import unicodedata
 from dataclasses import dataclass
 
 from sparseglmm.errors import FormulaError
 
-NAME = re.compile(r"[^\W\d][\w.]*|`[^`]+`")
+NAME = re.compile(r"[^\W\d][\w.]*|`[^`]*`")
 _QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 _CLOSER = {"(": ")", "[": "]", "{": "}"}
 _OPERATOR_WORDS = {"and", "or", "not", "in", "is", "if", "else", "for", "lambda"}
 _RESERVED = _OPERATOR_WORDS | {"True", "False", "None"}
 # Python cannot read `yield` or `class` as a name, but they are common column names.
 _KEYWORD_NAMES = "|".join(sorted(set(keyword.kwlist) - _RESERVED))
-_NEEDS_ALIAS = re.compile(rf"{_QUOTED}|(?<![\w.])(?:{_KEYWORD_NAMES})(?![\w.])")
+# Python also rewrites some letters in names, such as the micro sign.
+_NEEDS_ALIAS = re.compile(
+    rf"{_QUOTED}|(?<![\w.])(?:(?:{_KEYWORD_NAMES})(?![\w.])|(?=\w*[^\W\x00-\x7f])[^\W\d]\w*)"
+)
+_PRECEDENCE = {"^": "**+", "&": " and ", "|": " or "}
 _ALIAS = re.compile(r"_quoted\d+_")
 
 
@@ -42,7 +47,8 @@ class Span:
         return Span(self.formula, self.masked, first, first + len(piece.strip()))
 
     def error(self, message: str, at: int = 0) -> FormulaError:
-        return FormulaError(f"{message}\n    {self.formula}\n    {' ' * (self.start + at)}^")
+        line = re.sub(r"[\n\r\t]", " ", self.formula)
+        return FormulaError(f"{message}\n    {line}\n    {' ' * (self.start + at)}^")
 
     def find(self, characters: str) -> list[int]:
         """Return the positions of the characters that lie outside all brackets."""
@@ -78,7 +84,7 @@ class Span:
 
 def scan(formula: str) -> Span:
     """Check that quotes and brackets pair up, and return the whole formula as a span."""
-    formula = re.sub(r"[\n\r\t]", " ", formula)
+    formula = re.sub(rf"({_QUOTED})|[\n\r\t]", lambda match: match[1] or " ", formula)
     masked = re.sub(_QUOTED, lambda match: "_" * len(match[0]), formula)
     whole = Span(formula, masked, 0, len(formula))
     opened: list[int] = []
@@ -99,12 +105,55 @@ def hide_names(text: str) -> tuple[str, dict[str, str]]:
     aliases: dict[str, str] = {}
 
     def alias(match: re.Match[str]) -> str:
-        if match[0][0] in "'\"":
+        if match[0][0] in "'\"" or (not match[0].isascii() and _is_readable(match[0])):
             return match[0]
         return " " + aliases.setdefault(match[0].strip("`"), f"_quoted{len(aliases)}_") + " "
 
     hidden = _NEEDS_ALIAS.sub(alias, text).strip()
     return hidden, {alias: name for name, alias in aliases.items()}
+
+
+def _is_readable(name: str) -> bool:
+    return name.isidentifier() and unicodedata.normalize("NFKC", name) == name
+
+
+def with_precedence(code: str) -> str:
+    """Make ``^`` bind as a power does, and ``&`` and ``|`` more weakly than comparisons."""
+    return re.sub(rf"{_QUOTED}|[&|^]", lambda match: _PRECEDENCE.get(match[0], match[0]), code)
+
+
+def hide_fragile_code(code: str) -> tuple[str, dict[str, str]]:
+    """Replace the calls whose brackets formulaic would drop, as it would in ``I((a + b)^2)``.
+
+    It tidies code by Python's rules, under which those brackets are idle.
+    """
+    masked = re.sub(_QUOTED, lambda match: "_" * len(match[0]), code)
+    hidden: dict[str, str] = {}
+    pieces, done = [], 0
+    for opening in re.finditer(r"[^\W\d][\w.]*\s*\(|\{", masked):
+        if opening.start() < done:
+            continue
+        stop, depth = opening.end(), 1
+        while stop < len(masked) and (depth or re.match(r"[\w.(\[]", masked[stop])):
+            depth += (masked[stop] in "([{") - (masked[stop] in ")]}")
+            stop += 1
+        text = code[opening.start() : stop]
+        inner = text[1:-1].strip() if opening[0] == "{" else text
+        if _changes_when_tidied(inner):
+            text = hidden.setdefault(inner, f"_code{len(hidden)}_")
+        pieces += [code[done : opening.start()], text]
+        done = stop
+    return "".join([*pieces, code[done:]]), {alias: text for text, alias in hidden.items()}
+
+
+def _changes_when_tidied(code: str) -> bool:
+    if with_precedence(code) == code:
+        return False
+    try:
+        tidied = ast.unparse(ast.parse(code, mode="eval"))
+        return len({ast.dump(ast.parse(with_precedence(text))) for text in (code, tidied)}) > 1
+    except SyntaxError:
+        return False
 
 
 def hide_strings(text: str) -> tuple[str, dict[str, str]]:
@@ -128,6 +177,6 @@ def restore_names(code: str, names: dict[str, str]) -> str:
 
     def restore(match: re.Match[str]) -> str:
         name = names.get(match[0], match[0])
-        return name if name.isidentifier() and name not in _RESERVED else f"`{name}`"
+        return name if _is_readable(name) and name not in _RESERVED else f"`{name}`"
 
     return _ALIAS.sub(restore, code)

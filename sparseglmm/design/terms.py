@@ -14,6 +14,7 @@ from sparseglmm.design.expressions import Expression
 from sparseglmm.design.syntax import (
     NAME,
     Span,
+    hide_fragile_code,
     hide_names,
     hide_strings,
     restore_names,
@@ -64,20 +65,24 @@ def _expand_with_formulaic(summands: list[tuple[str, Span]]) -> tuple[Term, ...]
 
 def _first_line(error: Exception) -> str:
     message = error.msg if isinstance(error, SyntaxError) else str(error)
-    return re.sub(r"_quoted\d+_|literal \d+", "...", message.partition("\n")[0])
+    return re.sub(r"_(quoted|code)\d+_|literal \d+", "...", message.partition("\n")[0])
 
 
 def _formulaic_terms(text: str) -> tuple[Term, ...]:
     from formulaic import Formula
 
     code, names = hide_names(text)
+    code, fragile = hide_fragile_code(code)
     code, literals = hide_strings(code)
     parsed: Any = Formula(code)
     terms = []
     for term in parsed:
         variables = []
         for factor in term.factors:
-            if factor.eval_method.value == "lookup":
+            if factor.expr in fragile:
+                written = re.sub(r" (_quoted\d+_) ", r"\1", fragile[factor.expr])
+                variables.append(Expression(restore_names(written, names), is_column=False))
+            elif factor.eval_method.value == "lookup":
                 variables.append(Expression(names.get(factor.expr, factor.expr), is_column=True))
             elif factor.eval_method.value == "python":
                 label = restore_strings(restore_names(factor.expr, names), literals)
@@ -92,7 +97,10 @@ def _formulaic_terms(text: str) -> tuple[Term, ...]:
 def full_rank_blocks(
     terms: tuple[Term, ...], spanning: frozenset[Expression]
 ) -> tuple[tuple[Block, ...], ...]:
-    """Return each term's blocks of columns, given the variables that span the intercept."""
+    """Return each term's blocks of columns, given the variables that span the intercept.
+
+    The result is cached by label, so its variables serve only as keys.
+    """
     if any(len(term) > 1 for term in terms):
         return _blocks_from_formulaic(terms, spanning)
     blocks, spanned = [], False

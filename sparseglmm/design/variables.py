@@ -10,7 +10,13 @@ import pandas as pd
 from sparseglmm.design.expressions import Categorical, Expression, State
 from sparseglmm.design.factors import code_labels, match_labels
 from sparseglmm.design.frames import Table, clean, is_text
-from sparseglmm.design.labels import check_labels, check_not_numbers, listing, show
+from sparseglmm.design.labels import (
+    check_labels,
+    check_not_numbers,
+    listing,
+    mixes_numbers_and_text,
+    show,
+)
 from sparseglmm.errors import DataError, DataWarning, FormulaError, warn
 
 # One column of a variable: a position among its numeric columns or its levels, or a
@@ -26,6 +32,7 @@ class Variable:
     expression: Expression
     state: State
     levels: pd.Index | None  # None for numbers
+    is_ordered: bool = False  # whether the user declared the order of the levels
 
     def read(self, table: Table) -> Values:
         """Evaluate on new data, with the stored levels and transform state."""
@@ -89,14 +96,15 @@ def learn_variable(expression: Expression, table: Table) -> Learnt:
     if isinstance(value, Categorical):
         table.require_finite(value.labels, f"'{label}'")
         codes, levels = code_labels(label, value.labels)
-        if not declared and is_text(value.labels):
+        is_category = value.labels.dtype == "category"
+        if not declared and (not is_category or mixes_numbers_and_text(levels)):
             _check_implicit_factor(label, levels)
         check_labels(label, levels)
         if len(levels) == 1:
             message = f"'{label}' has only one level, {show(levels[0])}, in the rows used"
             warn(f"{message}, so its effect cannot be estimated.", DataWarning)
         return Learnt(
-            Variable(expression, state, levels),
+            Variable(expression, state, levels, is_category and value.labels.cat.ordered),
             [codes],
             contrasts=value.contrasts,
             spans_intercept=value.spans_intercept,

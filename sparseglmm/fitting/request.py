@@ -1,5 +1,6 @@
 """The arguments of a fit, checked against the family and the method."""
 
+import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from difflib import get_close_matches
@@ -8,10 +9,11 @@ from typing import Any
 
 from sparseglmm import families
 from sparseglmm._checks import check_choice, check_count, check_flag
+from sparseglmm.design.formula import side_offsets
 from sparseglmm.engine.estimate import Settings
-from sparseglmm.errors import ModelError
+from sparseglmm.errors import FormulaError, ModelError
 from sparseglmm.families.base import Family
-from sparseglmm.fitting.methods import find_method
+from sparseglmm.fitting.methods import METHODS, find_method, named_method
 from sparseglmm.linalg.choice import SOLVERS
 
 _WEIGHTS_ADVICE = (
@@ -19,6 +21,19 @@ _WEIGHTS_ADVICE = (
     "trials= for binomial totals, freq_weights= for counts of identical rows, survey= for sampling "
     "weights, or dispersion= for rows of unequal variance."
 )
+#: What other packages call our arguments.
+_ELSEWHERE = {
+    "nagq": 'Did you mean nodes=, with method="agq"?',
+    "maxiter": "Did you mean max_iterations=?",
+    "n_jobs": "Did you mean threads=?",
+    "verbose": "Did you mean progress=?",
+    "ziformula": "Did you mean zero_inflation=?",
+    "dispformula": "Did you mean dispersion=?",
+    "exposure": "Give its logarithm as offset=.",
+    **dict.fromkeys(
+        ("groups", "random", "re_formula"), "Random terms go in the formula, as in (1 | group)."
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -40,9 +55,11 @@ class Request:
     options: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        for name in self.side_formulas:
+        for name, formula in self.side_formulas.items():
             if name not in self.family.auxiliary_names:
                 raise ModelError(f"{name}= does not apply to the {self.family.name} family.")
+            if side_offsets(name, formula):  # the design reads them, but no model adds them yet
+                raise FormulaError(f"The {name} formula cannot hold offset().")
         self.settings(has_terms=True)  # fail before the data are read
 
     def settings(self, *, has_terms: bool) -> Settings:
@@ -51,7 +68,7 @@ class Request:
         name = method.name
         for option in self.options:
             if option not in method.options:
-                raise ModelError(_unknown_option(option, name, method.options))
+                raise ModelError(_unknown_option(option, name))
         if not has_terms:
             for option, given in (
                 ("solver", self.solver != "auto"),
@@ -78,15 +95,22 @@ class Request:
         )
 
 
-def _unknown_option(option: str, method: str, known: Mapping[str, Any]) -> str:
+def _unknown_option(option: str, method: str) -> str:
     if option == "weights":
         return _WEIGHTS_ADVICE
-    arguments = ["family", "link", "method", "reml", "trials", "offset", "freq_weights", *known]
-    close = get_close_matches(option.lower(), arguments, n=1)
-    hint = f" Did you mean {close[0]}=?" if close else ""
-    if option == "nodes":
-        hint = ' It belongs to the methods "agq", "ghq" and "npml".'
-    return f"{option}= does not apply to method={method!r}.{hint}"
+    options = {name: named_method(name).options for name in METHODS}
+    if owners := [f'"{name}"' for name, known in options.items() if option in known]:
+        where = f"method {owners[0]}"
+        if owners[1:]:
+            where = f"methods {', '.join(owners[:-1])} and {owners[-1]}"
+        return f"{option}= does not apply to method={method!r}. It belongs to the {where}."
+    arguments = list(inspect.signature(import_module("sparseglmm").fit).parameters)[:-1]
+    if option in arguments:
+        return f"{option}= does not apply here. It is an argument of sg.fit."
+    known = [*arguments, *(name for names in options.values() for name in names)]
+    close = get_close_matches(option.lower(), known, n=1)
+    meant = _ELSEWHERE.get(option.lower()) or (close and f"Did you mean {close[0]}=?")
+    return f"{option}= is an unknown argument. {meant or 'See help(sg.fit) for the list.'}"
 
 
 def resolve_family(family: Any, link: str | None = None, **arguments: Any) -> Family:

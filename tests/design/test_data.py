@@ -34,7 +34,10 @@ CONVERSIONS = {
     "duplicate index": lambda d: d.set_axis(["a", "b"] * (len(d) // 2)),
     "multi-index": lambda d: d.set_index(["g", "h"], drop=False),
     "nullable": lambda d: d.convert_dtypes(),
-    "arrow": lambda d: pa.Table.from_pandas(d).to_pandas(types_mapper=pd.ArrowDtype),
+    "arrow": lambda d: pa.table(d.assign(e=d.e.cat.as_ordered())).to_pandas(
+        types_mapper=pd.ArrowDtype
+    ),
+    "arrow table": pa.table,
     "categorical": lambda d: d.astype(dict.fromkeys("fghk", "category")),
     "small": lambda d: d.astype({"z": "float32", "k": "uint8", "g": "int16"}),
     "object": lambda d: d.astype({name: object for name in d if name != "e"}),
@@ -103,7 +106,8 @@ def test_nan_in_arrow_and_masked_arrays_is_missing():
     assert build_design("y ~ x", data).rows.tolist() == [3]
 
 
-def test_complete_frame_is_not_copied(data):
+def test_large_frame_is_not_copied():
+    data = pd.DataFrame({"y": np.zeros(1_100_000), "x": np.arange(1.1e6)})
     assert np.shares_memory(build_design("y ~ x", data).frame.x.to_numpy(), data.x.to_numpy())
 
 
@@ -130,7 +134,7 @@ def test_infinite_values_name_term_and_row(data, term, value):
     [
         (["1,5", "2", "3"], "numbers as text, among them '1,5'"),
         (["1", " 2", "3"], "among them ' 2'"),
-        ([1.5, ".", 3], r"among them '\.'"),
+        ([1.5, ".", 3], r"the text '\.' in place"),
         ([str(i / 7) for i in range(40)], "factor of 40 levels"),
         ([*map(str, range(39)), "refused"], "among them 'refused'"),
         (["a", "b", "a "], "outer spaces: 'a' and 'a '"),

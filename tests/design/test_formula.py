@@ -149,7 +149,7 @@ def test_evaluation_errors(data, formula, error, message):
         build_design(formula, data)
 
 
-@pytest.mark.parametrize("side", ["x", "y ~ x", "~ (1 | g)", "~ offset(z)", "~ 0", 3])
+@pytest.mark.parametrize("side", ["x", "y ~ x", "~ (1 | g)", "~ x:offset(z)", "~ 0", 3])
 def test_side_formulas_are_one_sided_and_fixed(data, side):
     with pytest.raises(FormulaError, match="dispersion"):
         build_design("y ~ x", data, side_formulas={"dispersion": side})

@@ -43,7 +43,7 @@ def assert_same_as_formulaic(right, data):
         "I(f=='a') * e + I(x**2) + {x + z}",
         "np.log(z) + log(k) + center(x) + scale(z):f",
         "poly(x, 3) * e",
-        "bs(x, df=5) + cr(z, df=3)",
+        "bs(x, df=5) + cr(z, df=3, constraints='center')",
         "bs(x, df=5, include_intercept=True) + f",
         "0 + bs(x, df=5, include_intercept=True) + f",
         "C(f, contr.sum) * C(k, contr.poly)",

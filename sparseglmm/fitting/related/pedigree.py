@@ -9,6 +9,7 @@ from scipy import sparse
 from sparseglmm._types import Array
 from sparseglmm.covariance import pedigree as genetics
 from sparseglmm.covariance.levels import KnownPrecision
+from sparseglmm.design.columns import clean
 from sparseglmm.design.frames import as_frame, frame_column, row_error, unknown_column
 from sparseglmm.design.labels import check_labels, listing, show
 from sparseglmm.errors import DataError, ModelError
@@ -74,7 +75,7 @@ def pedigree(
             raise DataError(unknown_column(str(name), frame, f"{argument}="))
     if len({animal, sire, dam}) < 3:
         raise ModelError("animal=, sire= and dam= must name three different columns.")
-    animals = frame_column(frame, animal)
+    animals = _labels(frame, animal)
     if (missing := animals.isna().to_numpy()).any():
         raise row_error(f"'{animal}' has a missing value", missing, animals.array, frame.index)
     listed = _plain(animals)
@@ -87,7 +88,7 @@ def pedigree(
     labels, found = listed, []
     marks = [mark for mark in _UNKNOWN if mark not in listed]
     for name in (sire, dam):
-        column = frame_column(frame, name)
+        column = _labels(frame, name)
         rows = np.flatnonzero(~(column.isna() | column.astype(object).isin(marks)).to_numpy())
         named = _plain(column.iloc[rows])
         if len(named) and (named.dtype.kind in "iuf") != (listed.dtype.kind in "iuf"):
@@ -103,6 +104,12 @@ def pedigree(
     for side, (rows, positions) in enumerate(found):
         parents[rows, side] = positions
     return Pedigree(labels.rename(animal), parents)
+
+
+def _labels(frame: pd.DataFrame, name: str) -> pd.Series:
+    """A column, cleaned unless it holds integers, which a missing parent would make floats."""
+    column = frame_column(frame, name)
+    return column if pd.api.types.infer_dtype(column) == "integer" else clean(column)
 
 
 def _plain(column: pd.Series) -> pd.Index:

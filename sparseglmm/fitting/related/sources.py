@@ -14,7 +14,11 @@ from sparseglmm.covariance.levels import LevelPrecision
 from sparseglmm.covariance.named import STRUCTURES
 from sparseglmm.covariance.structures import Structure
 from sparseglmm.design import Design, Factor, RandomTerm
+from sparseglmm.design.columns import clean, clean_labels
+from sparseglmm.design.factors import find_labels
+from sparseglmm.design.frames import frame_column
 from sparseglmm.design.labels import listing
+from sparseglmm.design.times import check_order
 from sparseglmm.errors import DataError, ModelError
 from sparseglmm.fitting.related.matrix import Relationship
 from sparseglmm.fitting.related.pedigree import pedigree
@@ -63,7 +67,7 @@ def related_sources(
 def _relabelled(factor: Factor, labels: pd.Index) -> Factor:
     """The factor coded by a Relationship's labels."""
     fits = labels.nlevels == factor.labels.nlevels
-    positions = labels.get_indexer(factor.labels) if fits else np.full(len(factor.labels), -1)
+    positions = find_labels(factor.labels, labels) if fits else np.full(len(factor.labels), -1)
     if (absent := positions < 0).any():
         advice = f"Its labels are {listing(labels, 3)}." if absent.all() else "Add them to it."
         raise DataError(
@@ -71,7 +75,7 @@ def _relabelled(factor: Factor, labels: pd.Index) -> Factor:
             f"'{factor.name}': {listing(factor.labels[absent])}. {advice}"
         )
     codes = positions.astype(np.int32)[factor.codes]
-    return Factor(factor.name, codes, labels.set_names(factor.labels.names))
+    return Factor(factor.name, codes, clean_labels(labels).set_names(factor.labels.names))
 
 
 def _with_factor(design: Design, factor: Factor) -> Design:
@@ -92,7 +96,10 @@ def _named(design: Design, terms: list[RandomTerm], name: str) -> dict[str, Any]
             "terms a copy of the column under another name."
         )
     if len(term.names) > 1:
-        return {"structure": _over_columns(term, name)}
+        structure = _over_columns(term, name)
+        if STRUCTURES[name].is_in_time:
+            _check_column_order(design, term)
+        return {"structure": structure}
     if STRUCTURES[name].over_levels is None:
         raise ModelError(
             f"{name!r} gives each column of a term its own variance, so it needs a term such as "
@@ -110,6 +117,14 @@ def _over_columns(term: RandomTerm, name: str) -> Structure:
             f"(0 + C(time) | {group})."
         )
     return STRUCTURES[name].over_columns(len(term.names))
+
+
+def _check_column_order(design: Design, term: RandomTerm) -> None:
+    for variable in design.spec.predictors:
+        label = variable.expression.label
+        is_used = all(f":{label}[" in f":{name}" for name in term.names)
+        if is_used and variable.levels is not None:
+            check_order(label, variable.levels, is_declared=variable.is_ordered)
 
 
 def _over_levels(design: Design, factor: Factor, name: str) -> LevelPrecision:
@@ -144,12 +159,14 @@ def _over_levels(design: Design, factor: Factor, name: str) -> LevelPrecision:
 def _steps(design: Design, factor: Factor) -> Array:
     """The time of each level, counted in the longest step that all times are multiples of."""
     times = factor.labels.get_level_values(-1)
-    column = design.frame.get(times.name)
-    if column is not None and getattr(column.dtype, "ordered", False):
-        return column.dtype.categories.get_indexer(times).astype(np.int64)
+    if times.name in design.frame.columns:
+        dtype = clean(frame_column(design.frame, times.name).iloc[:1]).dtype
+        if getattr(dtype, "ordered", False):
+            check_order(times.name, dtype.categories, is_declared=True)
+            return dtype.categories.get_indexer(times).astype(np.int64)
     if isinstance(times, pd.PeriodIndex):
         values = times.asi8
-    elif times.dtype.kind in "mM" or times.inferred_type == "date":
+    elif times.dtype.kind in "mM":
         local = times if times.dtype.kind == "m" else pd.DatetimeIndex(times).tz_localize(None)
         values = local.asi8
     elif times.dtype.kind in "iuf":
