@@ -18,8 +18,8 @@ from sparseglmm.methods.quadrature.levels import spread, totals
 from sparseglmm.methods.quadrature.tiers import Hierarchy
 
 _MAX_SHIFT_STEPS = 20
-#: In standard deviations. The rule itself makes up for far more than this.
-_SHIFT_TOLERANCE = 1e-3
+#: In standard deviations, the length of the last step. The rule makes up for far more than this.
+_SHIFT_TOLERANCE = 1e-2
 
 
 class Placement(NamedTuple):
@@ -85,6 +85,21 @@ def weigh(hierarchy: Hierarchy, moments: Sequence[Array]) -> None:
             moment *= weight
 
 
+def shifted(
+    hierarchy: Hierarchy, items: Sequence[Items], shifts: Sequence[Array] | None
+) -> tuple[Sequence[Items], list[Array]]:
+    """The items with z moved by `shifts`, (dim, levels) per tier, and the move along each path."""
+    if shifts is None:
+        return items, []
+    paths = hierarchy.paths(shifts)
+    offsets = [spread(paths[0], hierarchy.tiers[0].codes), *paths]
+    moved = [
+        Items(centre + np.einsum("amn,an->mn", loadings, offset), loadings)
+        for (centre, loadings), offset in zip(items, offsets)
+    ]
+    return moved, offsets
+
+
 def integrate_shifted(
     hierarchy: Hierarchy,
     items: Sequence[Items],
@@ -92,15 +107,8 @@ def integrate_shifted(
     counts: Sequence[int],
     shifts: Sequence[Array] | None,
 ) -> tuple[Array, list[Array]]:
-    """As `integrate` with z moved by `shifts`, (dim, levels) per tier, and weighted moments."""
-    offsets = []
-    if shifts is not None:
-        paths = hierarchy.paths(shifts)
-        offsets = [spread(paths[0], hierarchy.tiers[0].codes), *paths]
-        items = [
-            Items(centre + np.einsum("amn,an->mn", loadings, offset), loadings)
-            for (centre, loadings), offset in zip(items, offsets)
-        ]
+    """As `integrate` with z moved by `shifts`, and weighted moments."""
+    items, offsets = shifted(hierarchy, items, shifts)
     logs, moments = integrate(hierarchy, items, auxiliary, counts)
     for moment, offset in zip(moments, offsets):
         moment[-len(offset) :] += offset[:, None] * moment[0]
@@ -145,26 +153,32 @@ def curvature_sensitivity(
     return np.einsum("acn,dcn->adn", np.einsum("abn,bcn->acn", root, middle), root)
 
 
-def find_shifts(hierarchy: Hierarchy, state: State, count: int) -> list[Array]:
+def find_shifts(
+    hierarchy: Hierarchy, state: State, counts: Sequence[int], near: Sequence[Array] | None
+) -> list[Array]:
     """Move each outer level's nodes to the mode of its integrand, with inner tiers integrated out.
 
     That is not the joint mode: they are more standard deviations apart the more inner levels
-    there are.
+    there are. The search starts from any shifts that are `near`.
     """
     tiers, items = hierarchy.tiers, place(hierarchy, state).items
     shifts = [np.zeros(tier.columns.shape) for tier in tiers]
     for t in range(1, len(tiers)):
-        counts = [count] * t + [1] * (len(tiers) - t)
+        inner = [*counts[:t], *[1] * (len(tiers) - t)]
+        if near is not None:
+            shifts[t] += near[t]
         lengths, previous = np.ones(tiers[t].size), np.zeros_like(shifts[t])
         for _ in range(_MAX_SHIFT_STEPS):
-            moments = integrate_shifted(hierarchy, items, state.point.auxiliary, counts, shifts)[1]
+            moments = integrate_shifted(hierarchy, items, state.point.auxiliary, inner, shifts)[1]
             slope = _standardised_totals(hierarchy, items, [moment[:1] for moment in moments])[t][
                 :, 0
             ]
-            if not np.abs(slope).max() > _SHIFT_TOLERANCE:
+            if not np.isfinite(slope).all():
                 break
             # The curvature in z is near 1; a level that overshoots takes shorter steps.
             lengths[(slope * previous).sum(axis=0) < -0.5 * (previous**2).sum(axis=0)] *= 0.5
             shifts[t] += lengths * slope
+            if np.abs(slope).max() < _SHIFT_TOLERANCE:
+                break
             previous = slope
     return shifts

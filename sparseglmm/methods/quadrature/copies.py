@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sparseglmm._jit import kernel
 from sparseglmm._types import Array
 from sparseglmm.families.base import Family, Observations, Predictors
 
@@ -18,31 +19,29 @@ class Copies:
         self._family, self._n_rows = family, len(obs)
         self._repeated = {1: obs}
         self.limit = max(1, _BATCH_ROWS // len(obs))
-        constants = obs.weighted(family.constant(obs))
+        constants = family.constant(obs)
         self._constants = constants if constants.any() else None
 
-    def batches(self, count: int) -> list[slice]:
-        """`count` values split into batches."""
-        return [slice(k, min(k + self.limit, count)) for k in range(0, count, self.limit)]
+    def evaluate(
+        self, eta: Array, auxiliary: Predictors, codes: Array, logs: Array, values: Array
+    ) -> None:
+        """At eta, (M, c, n), add the log-likelihoods to those of their levels, (c, levels).
 
-    def evaluate(self, eta: Array, auxiliary: Predictors) -> tuple[Array, Array]:
-        """The log-likelihoods (c, n) at eta, (M, c, n), and the scores (1 + m, M, c, n).
-
-        The score in eta comes first, then that in each auxiliary predictor.
+        `values`, (m, M, c, n), gets the score in eta, then that in each auxiliary predictor, then
+        the rows' information if there is room for it.
         """
         count = eta.shape[1]
         if count > 1:
-            auxiliary = [
-                values if len(values) == 1 else np.tile(values, count) for values in auxiliary
-            ]
-        derivatives = self._family.evaluate(self._observations(count), eta.ravel(), auxiliary)
-        scores = derivatives.score[None]
-        if len(auxiliary):
-            scores = np.concatenate([scores, derivatives.auxiliary_score()])
-        loglik = derivatives.loglik.reshape(count, -1)
-        if self._constants is not None:  # row by row, since large counts cancel against them
-            loglik = loglik + self._constants
-        return loglik, scores.reshape(-1, *eta.shape)
+            auxiliary = [each if len(each) == 1 else np.tile(each, count) for each in auxiliary]
+        derivatives = self._family.derivatives(self._observations(count), eta.ravel(), auxiliary)
+        weights = self._repeated[1].weights
+        _add_logs(derivatives.loglik.reshape(count, -1), self._constants, weights, codes, logs)
+        found = [derivatives.score, *(derivatives.auxiliary_score() if len(auxiliary) else ())]
+        for target, source in zip(values, [*found, derivatives.information]):
+            if weights is None:
+                target[:] = source.reshape(eta.shape)
+            else:
+                np.multiply(source.reshape(eta.shape), weights, out=target)
 
     def _observations(self, count: int) -> Observations:
         if count not in self._repeated:
@@ -52,3 +51,15 @@ class Copies:
                 obs = replace(obs, sets=obs.sets + offsets)
             self._repeated[count] = obs
         return self._repeated[count]
+
+
+@kernel
+def _add_logs(
+    loglik: Array, constants: Array | None, weights: Array | None, codes: Array, out: Array
+) -> None:
+    for k in range(len(loglik)):
+        source, target = loglik[k], out[k]
+        for i in range(len(codes)):
+            # Row by row, since large counts cancel against their constants.
+            term = source[i] if constants is None else source[i] + constants[i]
+            target[codes[i]] += term if weights is None else term * weights[i]

@@ -1,13 +1,14 @@
 """Nested integrals on a product grid, in log space, with the posterior means of the scores.
 
 Rows and spherical effects are treated alike, as *items*: each has a predictor that is linear in the
-standard nodes z, and a log-density. An effect's is -v^2 / 2. Nodes are visited in turn and their
-weighted means are updated as they go, so memory does not grow with the grid.
+standard nodes z, and a log-density. An effect's is -v^2 / 2. Nodes are visited in batches and
+their weighted means are updated as they go, so memory does not grow with the grid.
 """
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy import special
@@ -22,6 +23,13 @@ from sparseglmm.methods.quadrature.tiers import Hierarchy
 
 #: Stands for log(0) where differences of logs must stay finite.
 _LOG_ZERO = -1e300
+#: The scores at this many pairs of a row and an innermost node are kept, and averaged at once.
+_HELD_VALUES = 1_000_000
+#: Means are updated for this many members at a time, which stay in the first-level cache.
+_BLOCK = 512
+
+
+AnyPosterior = TypeVar("AnyPosterior", bound="Posterior")
 
 
 class Items(NamedTuple):
@@ -49,51 +57,86 @@ def integrate(
     The moments of an item are the means of its score, of its auxiliary scores if it is a row, and
     of its score times each z on its path. They do not include the weights of levels.
     """
-    tiers, copies = hierarchy.tiers, hierarchy.copies
+    posterior = posterior_of(hierarchy, items, auxiliary, counts, Posterior)
+    return posterior.log_integrals(), posterior.means
 
-    def over_tier(t: int, centres: list[Array]) -> tuple[Array, list[Array]]:
+
+def posterior_of(
+    hierarchy: Hierarchy,
+    items: Sequence[Items],
+    auxiliary: Predictors,
+    counts: Sequence[int],
+    kind: type[AnyPosterior],
+) -> AnyPosterior:
+    """The top tier's posterior, once every node has been added to it."""
+    tiers, copies = hierarchy.tiers, hierarchy.copies
+    n_predictors, n_rows = items[0].centre.shape
+    n_values = 1 + len(auxiliary) + kind.with_information
+    n_held = min(max(_HELD_VALUES // (n_predictors * n_rows), 1), counts[0] ** tiers[0].dim)
+    held = np.empty(n_values * n_predictors * n_held * n_rows)
+
+    def add_rows(centre: Array, loadings: Array, nodes: Array, logs: Array) -> Array:
+        shape = n_values, n_predictors, len(nodes), n_rows
+        values = held[: math.prod(shape)].reshape(shape)
+        for batch in _batches(len(nodes), copies.limit):
+            eta = _at_nodes(centre, loadings, nodes[batch])
+            copies.evaluate(eta, auxiliary, tiers[0].codes, logs[batch], values[:, :, batch])
+        return values
+
+    def over_tier(t: int, centres: list[Array]) -> AnyPosterior:
         tier = tiers[t]
         nodes, log_weights = product_rule(counts[t], tier.dim)
         stop = -sum(outer.dim for outer in tiers[t + 1 :]) or None
-        loadings = [kind.loadings[:stop][-tier.dim :] for kind in items[: t + 2]]
-        posterior = Posterior(tier.size, [owners[t] for owners in hierarchy.owners[: t + 2]])
-        singly = (slice(k, k + 1) for k in range(len(nodes)))
-        for batch in singly if t else copies.batches(len(nodes)):
+        loadings = [each.loadings[:stop][-tier.dim :] for each in items[: t + 2]]
+        posterior = kind(hierarchy, t)
+        for batch in _batches(len(nodes), 1 if t else n_held):
             stop_if_abandoned()
-            *inner, effects = (_at_nodes(*pair, nodes[batch]) for pair in zip(centres, loadings))
+            at = nodes[batch]
+            logs, scores = _prior_at(centres[-1], loadings[-1], at, log_weights[batch])
             if t:
-                below = tiers[t - 1]
-                logs, moments = over_tier(t - 1, [at_nodes[:, 0] for at_nodes in inner])
-                logs = totals((logs * below.weights)[None], below.parents, tier.size)
-                values = [moment[:, :, None] for moment in moments]
+                moved = [_at_nodes(*pair, at)[:, 0] for pair in zip(centres[:-1], loadings)]
+                inner, below = over_tier(t - 1, moved), tiers[t - 1]
+                logs += totals(inner.log_integrals(), below.parents, tier.size, below.weights)
+                values = [moment[:, :, None] for moment in inner.means]
             else:
-                loglik, scores = copies.evaluate(inner[0], auxiliary)
-                logs, values = totals(loglik, tier.codes, tier.size), [scores]
-            logs += log_weights[batch, None] - 0.5 * np.einsum("dcn,dcn->cn", effects, effects)
-            posterior.add(logs, [*values, -effects[None]], nodes[batch])
-        return posterior.log_integrals(), posterior.means
+                inner, values = None, [add_rows(centres[0], loadings[0], at, logs)]
+            posterior.add(logs, [*values, scores[None]], at, inner)
+        return posterior
 
-    return over_tier(len(tiers) - 1, [kind.centre for kind in items])
+    return over_tier(len(tiers) - 1, [each.centre for each in items])
+
+
+def _batches(count: int, size: int) -> list[slice]:
+    return [slice(first, first + size) for first in range(0, count, size)]
 
 
 class Posterior:
     """Running means over nodes, weighted within each level, for several kinds of member."""
 
-    def __init__(self, n_levels: int, owners: Sequence[Array]) -> None:
-        self._owners = owners
+    #: Whether a row's last value is its information.
+    with_information = False
+
+    def __init__(self, hierarchy: Hierarchy, t: int) -> None:
+        n_levels = hierarchy.tiers[t].size
+        self._owners = [owners[t] for owners in hierarchy.owners[: t + 2]]
         self._peak, self._total = np.full(n_levels, _LOG_ZERO), np.zeros(n_levels)
         #: For each kind, the means of its m values and of the first value times each z.
         self.means: list[Array] = []
 
-    def add(self, logs: Array, values: Sequence[Array], nodes: Array) -> None:
-        """Add c nodes: their log-weights (c, levels), which are overwritten, and (m, M, c, n)."""
+    def add(self, logs: Array, values: Sequence[Array], nodes: Array, inner: Any) -> Array:
+        """Add c nodes, and return the share of each level's weight that the earlier ones keep.
+
+        Their log-weights, (c, levels), become their shares. Each kind has (m, M, c, n) values.
+        `inner` is the posterior of the tier below, from which the values came.
+        """
         if not self.means:
             shapes = (at_nodes.shape for at_nodes in values)
             self.means = [np.zeros((m + nodes.shape[1], M, n)) for m, M, _, n in shapes]
         kept, work = np.empty((2, len(self._peak)))
         _reweigh(logs, self._peak, self._total, kept, work)
         for owners, at_nodes, means in zip(self._owners, values, self.means):
-            _update_means(owners, kept, logs, at_nodes, nodes, means, *np.empty((2, len(owners))))
+            _update_means(owners, kept, logs, at_nodes, nodes, means)
+        return kept
 
     def log_integrals(self) -> Array:
         """The log of each level's total weight."""
@@ -105,6 +148,28 @@ def _at_nodes(centre: Array, loadings: Array, nodes: Array) -> Array:
     out = np.empty((len(centre), len(nodes), centre.shape[1]))
     _add_loadings(centre, loadings, nodes, out)
     return out
+
+
+def _prior_at(
+    centre: Array, loadings: Array, nodes: Array, log_weights: Array
+) -> tuple[Array, Array]:
+    """At c nodes, the log-weights with the effects' log-density, (c, levels), and its score."""
+    scores, logs = _at_nodes(centre, loadings, nodes), np.empty((len(nodes), centre.shape[1]))
+    _normal_density(scores, log_weights, logs)
+    return logs, scores
+
+
+@kernel
+def _normal_density(effects: Array, log_weights: Array, logs: Array) -> None:
+    """Fill `logs`, and turn the effects into their scores."""
+    for k in range(len(logs)):
+        target = logs[k]
+        target[:] = log_weights[k]
+        for d in range(len(effects)):
+            source = effects[d, k]
+            for j in range(len(target)):
+                target[j] -= 0.5 * source[j] * source[j]
+                source[j] = -source[j]
 
 
 @kernel
@@ -149,25 +214,28 @@ def _reweigh(logs: Array, peak: Array, total: Array, kept: Array, work: Array) -
 
 @kernel
 def _update_means(
-    owners: Array,
-    kept: Array,
-    shares: Array,
-    values: Array,
-    nodes: Array,
-    means: Array,
-    old: Array,
-    new: Array,
+    owners: Array, kept: Array, shares: Array, values: Array, nodes: Array, means: Array
 ) -> None:
-    n_values = len(values)
-    for k in range(len(nodes)):
-        share = shares[k]
-        for i in range(len(owners)):
-            old[i] = kept[owners[i]] if k == 0 else 1.0
-            new[i] = share[owners[i]]
+    n_values, factors = len(values), np.empty(_BLOCK)
+    for first in range(0, len(owners), _BLOCK):
+        block = owners[first : first + _BLOCK]
+        size = len(block)
+        for i in range(size):
+            factors[i] = kept[block[i]]
         for r in range(len(means)):
-            z = 1.0 if r < n_values else nodes[k, r - n_values]
             for m in range(means.shape[1]):
-                source, target = values[r if r < n_values else 0, m, k], means[r, m]
-                for i in range(len(owners)):
-                    term = z * new[i] * source[i]
-                    target[i] = old[i] * target[i] + (term if new[i] > 0.0 else 0.0)
+                target = means[r, m, first : first + size]
+                for i in range(size):
+                    target[i] *= factors[i]
+        for k in range(len(nodes)):
+            share = shares[k]
+            for i in range(size):
+                factors[i] = share[block[i]]
+            for r in range(len(means)):
+                z = 1.0 if r < n_values else nodes[k, r - n_values]
+                for m in range(means.shape[1]):
+                    source = values[r if r < n_values else 0, m, k, first : first + size]
+                    target = means[r, m, first : first + size]
+                    for i in range(size):
+                        term = z * factors[i] * source[i]
+                        target[i] += term if factors[i] > 0.0 else 0.0

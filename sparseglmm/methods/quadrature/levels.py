@@ -13,7 +13,7 @@ def level_codes(part: Part, block: Block, method: str) -> Array:
     if part.layout.precisions[block.term] is not None:
         raise ModelError(
             f"{method} needs independent levels, and covariance= relates them. "
-            'Use method="laplace".'
+            'Use method="laplace" or "ep".'
         )
     if block.slots.stop - block.slots.start > block.dim:
         unit = "row" if part.obs.sets is None else "matched set"

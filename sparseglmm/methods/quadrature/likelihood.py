@@ -16,7 +16,8 @@ from sparseglmm.methods.quadrature.tiers import Hierarchy, hierarchy_of
 class Rule(NamedTuple):
     """How to integrate."""
 
-    nodes: int
+    #: For each term, the count in each of its dimensions.
+    nodes: tuple[int, ...]
     adaptive: bool
     #: The parameter vector at which outer nodes are shifted; by default they are not. Holding it
     #: during a search keeps the gradient exact.
@@ -59,11 +60,11 @@ def _integral(part: Part, parameters: Parameters, tolerance: float, rule: Rule) 
     if rule.adaptive:
         found = _adaptive(part, hierarchy, parameters, tolerance, rule)
     else:
-        found = _plain(part, hierarchy, parameters, rule.nodes)
+        found = _plain(part, hierarchy, parameters, rule)
     return found if found is not None and np.isfinite(found.value) else None
 
 
-def _plain(part: Part, hierarchy: Hierarchy, parameters: Parameters, nodes: int) -> Integral:
+def _plain(part: Part, hierarchy: Hierarchy, parameters: Parameters, rule: Rule) -> Integral:
     point, tiers = part.at(parameters), hierarchy.tiers
     part.is_factored = False  # any mode that it holds is for other parameters
     design = hierarchy.stacked(point.design)
@@ -72,7 +73,7 @@ def _plain(part: Part, hierarchy: Hierarchy, parameters: Parameters, nodes: int)
         loadings = np.repeat(np.eye(path, tier.dim)[:, :, None], tier.size, axis=2)
         items.append(Items(np.zeros(tier.columns.shape), loadings))
         path -= tier.dim
-    logs, moments = integrate(hierarchy, items, point.auxiliary, [nodes] * len(tiers))
+    logs, moments = integrate(hierarchy, items, point.auxiliary, hierarchy.counts(rule.nodes))
     adaptation.weigh(hierarchy, moments)
     return _with_nodes_held(hierarchy, logs, moments[0], moments[0][-len(design) :])
 
@@ -92,13 +93,13 @@ def _unstacked(hierarchy: Hierarchy, stacked: Array) -> Array:
 def _adaptive(
     part: Part, hierarchy: Hierarchy, parameters: Parameters, tolerance: float, rule: Rule
 ) -> Integral | None:
-    shifts = _shifts(part, hierarchy, rule)
+    shifts = outer_shifts(part, hierarchy, rule)
     state = hierarchy.mode(part, parameters, tolerance)
     if state is None:
         return None
     placement, tiers = adaptation.place(hierarchy, state), hierarchy.tiers
     logs, moments = adaptation.integrate_shifted(
-        hierarchy, placement.items, state.point.auxiliary, [rule.nodes] * len(tiers), shifts
+        hierarchy, placement.items, state.point.auxiliary, hierarchy.counts(rule.nodes), shifts
     )
     slots, design, derivatives = part.slots, state.point.design, state.derivatives
     by_design = adaptation.per_row_product(
@@ -128,13 +129,16 @@ def _adaptive(
     return Integral(value, by_eta, by_slot, by_auxiliary)
 
 
-def _shifts(part: Part, hierarchy: Hierarchy, rule: Rule) -> list[Array] | None:
-    if rule.anchor is None or rule.nodes == 1 or len(hierarchy.tiers) == 1:
+def outer_shifts(part: Part, hierarchy: Hierarchy, rule: Rule) -> list[Array] | None:
+    """How far the nodes of each tier lie from the joint mode, in z."""
+    if rule.anchor is None or max(rule.nodes) == 1 or len(hierarchy.tiers) == 1:
         return None
-    key = rule.nodes, rule.anchor.tobytes()
-    if hierarchy.shifts is None or hierarchy.shifts[0] != key:
+    counts = hierarchy.counts(rule.nodes)
+    key, (known, near) = (counts[:-1], rule.anchor.tobytes()), hierarchy.shifts or (None, None)
+    if known != key:
         state = hierarchy.mode(part, part.layout.unpack(rule.anchor), 1e-10)
         if state is None:
             return None
-        hierarchy.shifts = key, adaptation.find_shifts(hierarchy, state, rule.nodes)
-    return hierarchy.shifts[1]
+        near = adaptation.find_shifts(hierarchy, state, counts, near)
+        hierarchy.shifts = key, near
+    return near

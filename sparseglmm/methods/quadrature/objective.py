@@ -16,14 +16,27 @@ from sparseglmm.engine.optimise import Evaluation, Optimum
 from sparseglmm.engine.part import Part
 from sparseglmm.engine.problem import Problem
 from sparseglmm.engine.start import Start
-from sparseglmm.linalg.dense import positive_inverse
+from sparseglmm.linalg.dense import inverse_root, positive_inverse
 from sparseglmm.methods.quadrature.adaptation import place
+from sparseglmm.methods.quadrature.counts import Chosen
 from sparseglmm.methods.quadrature.likelihood import Rule, contribution
+from sparseglmm.methods.quadrature.louis import coefficient_information
 from sparseglmm.methods.quadrature.tiers import hierarchy_of
 
 _MAX_ROUNDS = 6
 #: Nested rules are anchored again until a search moves less than this many standard errors.
 _SETTLED = 0.05
+#: The same for chosen counts, which are accurate and so hardly depend on where their nodes lie.
+_SETTLED_IF_CHOSEN = 2.0
+#: Louis's identity costs about as much as differences for this many coefficients.
+_FEWEST_FOR_LOUIS = 10
+#: It takes a small difference of large terms, so it needs more nodes than the likelihood does.
+_FEWEST_LOUIS_NODES = 7
+#: The relative error in its information that is accepted, and the step, in standard errors, of
+#: the difference that measures that error.
+_LOUIS_ERROR, _CHECK_STEP = 2e-3, 1e-4
+#: The information is computed again after a move of this many standard errors.
+_STALE = 0.01
 
 
 class QuadratureObjective(MarginalObjective):
@@ -33,7 +46,9 @@ class QuadratureObjective(MarginalObjective):
         super().__init__(problem, start, partial(contribution, rule=rule))
         self.rule, self.n_exact = rule, 0
         n_tiers, self._is_weighted = max(problem.map(_outline))
-        self._needs_anchor = rule.adaptive and rule.nodes > 1 and n_tiers > 1
+        self._needs_anchor = rule.adaptive and max(rule.nodes) > 1 and n_tiers > 1
+        #: Where Louis's identity was last applied, and the information there.
+        self._louis: tuple[Array, Array] | None = None
 
     def _anchor(self, x: Array) -> None:
         self.rule = self.rule._replace(anchor=x.copy())
@@ -56,23 +71,67 @@ class QuadratureObjective(MarginalObjective):
         measure: bool = True,
     ) -> Optimum:
         """Search from x, in rounds that each hold the anchor of a nested rule."""
-        if not self._needs_anchor:
+        self.n_exact, wants_louis = 0, measure and self._suits_louis()
+        if not (self._needs_anchor or wants_louis):
             return super().maximise(max_iterations, x, inverse, measure=measure)
         x, used = self.start.x if x is None else x, 0
-        for _ in range(_MAX_ROUNDS):
+        settled = _SETTLED_IF_CHOSEN if isinstance(self.rule.nodes, Chosen) else _SETTLED
+        for _ in range(_MAX_ROUNDS if self._needs_anchor else 1):
             self._anchor(x)
             optimum = super().maximise(max_iterations - used, x, inverse, measure=False)
             step, used = optimum.x - x, used + optimum.n_iterations
             x, inverse = optimum.x, usable_inverse(optimum)
-            if inverse is None or step @ positive_inverse(inverse) @ step < _SETTLED**2:
+            if inverse is None or step @ positive_inverse(inverse) @ step < settled**2:
                 break
         if measure:
             self._anchor(x)
+            if wants_louis and inverse is not None and self._agrees_with_louis(x):
+                self.n_exact = self.problem.layout.beta.stop
             optimum = super().maximise(max_iterations - used, x, inverse)
             used += optimum.n_iterations
         if optimum.failure is not None and used >= max_iterations:
             optimum = optimum._replace(failure=f"it reached max_iterations={max_iterations}")
         return optimum._replace(n_iterations=used)
+
+    def exact_block(self, x: Array) -> Array:
+        assert self._louis is not None
+        at, information = self._louis
+        step = (x - at) / self.step_limits(x)
+        moved = (x - at)[: self.n_exact]
+        if moved @ information @ moved > _STALE**2 or np.abs(step).max() > 1e-4:
+            self._apply_louis(x)
+        return self._louis[1]
+
+    def _suits_louis(self) -> bool:
+        is_wide = self.problem.layout.beta.stop >= _FEWEST_FOR_LOUIS
+        return is_wide and self.rule.adaptive and min(self.rule.nodes) > 2
+
+    def _apply_louis(self, x: Array) -> Array | None:
+        counts = tuple(max(count, _FEWEST_LOUIS_NODES) for count in self.rule.nodes)
+        layout, rule = self.problem.layout, self.rule._replace(nodes=counts)
+        information = self.problem.sum(coefficient_information, layout.unpack(x), rule)
+        if information is None or not np.isfinite(information).all():
+            return None
+        self._louis = x.copy(), information + self._pinned[layout.beta, layout.beta]
+        return self._louis[1]
+
+    def _agrees_with_louis(self, x: Array) -> bool:
+        """Whether the identity, which holds for exact integrals, gives this rule's curvature.
+
+        One difference of the gradient, along all directions at once, shows an error in any.
+        """
+        if (information := self._apply_louis(x)) is None:
+            return False
+        root, beta = inverse_root(information), self.problem.layout.beta
+        if (np.abs(root) > self.step_limits(x)[beta, None]).any():
+            return False  # nearly flat, which only differences report
+        signs, moved = np.random.default_rng(0).choice([-1.0, 1.0], len(root)), x.copy()
+        moved[beta] += _CHECK_STEP * root @ signs
+        there, here = (self.evaluate(at, (1e-6 * _CHECK_STEP) ** 2) for at in (moved, x))
+        if here is None or there is None:
+            return False
+        error = (here.gradient - there.gradient)[beta] @ root / _CHECK_STEP - signs
+        return bool(np.linalg.norm(error) < _LOUIS_ERROR)
 
     def estimate(self, optimum: Optimum, description: str, **fields: Any) -> Estimate:
         """As for any marginal likelihood, with the weights of levels in the conditional modes."""

@@ -2,35 +2,44 @@
 
 import math
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
-from sparseglmm._checks import check_count
 from sparseglmm._types import Array
 from sparseglmm.engine import glm, laplace
 from sparseglmm.engine.estimate import Estimate, Method, Settings
 from sparseglmm.engine.model import Model
-from sparseglmm.engine.optimise import Optimum
+from sparseglmm.engine.optimise import Evaluation, Optimum
 from sparseglmm.engine.part import Part
 from sparseglmm.engine.problem import Problem
 from sparseglmm.engine.start import Start, find_start
-from sparseglmm.errors import ModelError, TooLargeError
 from sparseglmm.families.base import Family
 from sparseglmm.methods.quadrature import likelihood
+from sparseglmm.methods.quadrature.counts import (
+    LADDER,
+    MAX_POINTS,
+    Chosen,
+    checked_counts,
+    n_points,
+    next_count,
+)
 from sparseglmm.methods.quadrature.likelihood import Rule
 from sparseglmm.methods.quadrature.objective import QuadratureObjective, usable_inverse
 from sparseglmm.methods.quadrature.tiers import hierarchy_of
 
-#: The counts that are tried in turn. Beyond the last, the outer weights underflow.
-_LADDER = (3, 5, 7, 11, 15, 21, 31, 45, 65, 95, 141, 201, 301)
-_MAX_POINTS = 100_000
 #: Choosing the count needs room for at least this many nodes.
 _FEWEST_TO_CHOOSE = 7
 #: A grid with more points than this is worth a first search on a coarse one.
 _COSTLY_POINTS = 30
 #: More nodes must move the estimates by less than this many standard errors.
 _STILL = 0.01
+#: The Newton decrement that ends a search whose only use is to start the next.
+_COARSE_DECREMENT = 1e-2
+#: Counts that were confirmed at one point hold within this share of a step limit around it.
+_NEAR = 0.02
+#: The rungs that a count may climb before the estimates, which may be far off, are found again.
+_MOST_RUNGS = 3
 
 
 def quadrature_method(name: str, *, adaptive: bool) -> Method:
@@ -54,7 +63,7 @@ def _approximation(family: Family, settings: Settings, *, adaptive: bool) -> str
         return None
     if adaptive and nodes == 1:
         return "laplace"
-    return name if nodes is None else f"{name} with {nodes} nodes"
+    return name if nodes is None or isinstance(nodes, Chosen) else f"{name} with {nodes} nodes"
 
 
 def estimate(model: Model, settings: Settings, *, adaptive: bool) -> Estimate:
@@ -62,30 +71,30 @@ def estimate(model: Model, settings: Settings, *, adaptive: bool) -> Estimate:
     return estimate_problem(Problem(model, settings.solver), settings, adaptive=adaptive)
 
 
-def estimate_problem(problem: Problem, settings: Settings, *, adaptive: bool) -> Estimate:
-    """Fit a model that is already split into parts."""
+def estimate_problem(
+    problem: Problem, settings: Settings, *, adaptive: bool, start: Start | None = None
+) -> Estimate:
+    """Fit a model that is already split into parts, from any `start` such as Laplace's estimate."""
     if not problem.level_counts:
         return glm.estimate(problem, settings)
-    nodes, dim = settings.options.get("nodes"), _dimension(problem)
+    nodes, layout = settings.options.get("nodes"), problem.layout
     if nodes is None and adaptive and problem.family.is_quadratic:
         nodes = 1  # which is exact
-    if nodes is None:
-        _check_grid(_FEWEST_TO_CHOOSE, dim)
-    else:
-        nodes = _checked_nodes(nodes, dim, adaptive)
-    problem.map(_check_nested)
-    search = _Search(problem, find_start(problem), settings, adaptive)
+    counts = checked_counts(_FEWEST_TO_CHOOSE if nodes is None else nodes, layout, adaptive)
+    tiers = max(problem.map(_terms_by_tier), key=len)
+    search = _Search(problem, start or find_start(problem), settings, adaptive)
     notes: list[str] = []
     if nodes is None:
-        optimum, notes = search.raise_nodes([k for k in _LADDER if k**dim <= _MAX_POINTS])
+        groups = tiers if adaptive else [list(range(len(counts)))]
+        optimum, notes = search.choose_counts(groups)
+        nodes = counts = search.objective.rule.nodes
     else:
-        if adaptive and nodes > _LADDER[0] and nodes**dim > _COSTLY_POINTS:
-            search.run(_LADDER[0], measure=False)
-        optimum = search.run(nodes, measure=True)
-    count = search.objective.rule.nodes
+        if adaptive and min(counts) > LADDER[0] and n_points(counts, layout) > _COSTLY_POINTS:
+            search.run_coarse((LADDER[0],) * len(counts))
+        optimum = search.run(counts)
     name = "adaptive quadrature" if adaptive else "Gauss-Hermite quadrature"
-    description = f"maximum likelihood ({name}, {count} node{'s' * (count != 1)})"
-    found = search.objective.estimate(optimum, description, nodes=count)
+    description = f"maximum likelihood ({name}, {_describe(counts, tiers)})"
+    found = search.objective.estimate(optimum, description, nodes=nodes)
     return replace(found, notes=(*found.notes, *notes))
 
 
@@ -93,15 +102,16 @@ def make_objective(
     problem: Problem, start: Start, settings: Settings, *, adaptive: bool
 ) -> QuadratureObjective:
     """The log-likelihood with ``settings.options["nodes"]`` nodes."""
-    nodes = _checked_nodes(settings.options["nodes"], _dimension(problem), adaptive)
-    return QuadratureObjective(problem, start, Rule(nodes, adaptive))
+    counts = checked_counts(settings.options["nodes"], problem.layout, adaptive)
+    return QuadratureObjective(problem, start, Rule(counts, adaptive))
 
 
 def row_scores(part: Part, x: Array, settings: Settings, *, adaptive: bool) -> Array:
     """(parameters, n) weighted shares of the gradient, which add up within top-level clusters."""
     if not part.blocks:
         return laplace.row_scores(part, x, settings)
-    return likelihood.row_scores(part, x, Rule(settings.options["nodes"], adaptive, x))
+    counts = checked_counts(settings.options["nodes"], part.layout, adaptive)
+    return likelihood.row_scores(part, x, Rule(counts, adaptive, x))
 
 
 class _Search:
@@ -113,11 +123,19 @@ class _Search:
         self._x: Array | None = None
         self._inverse: Array | None = None
 
-    def _objective(self, nodes: int) -> QuadratureObjective:
-        return QuadratureObjective(self._problem, self._start, Rule(nodes, self._adaptive))
+    def _objective(self, counts: tuple[int, ...]) -> QuadratureObjective:
+        return QuadratureObjective(self._problem, self._start, Rule(counts, self._adaptive))
 
-    def run(self, nodes: int, *, measure: bool) -> Optimum:
-        self.objective = self._objective(nodes)
+    def run(self, counts: tuple[int, ...]) -> Optimum:
+        self.objective = self._objective(counts)
+        return self._maximise(measure=True)
+
+    def run_coarse(self, counts: tuple[int, ...]) -> Optimum:
+        self.objective = self._objective(counts)
+        self.objective.rough_decrement = _COARSE_DECREMENT
+        return self._maximise(measure=False)
+
+    def _maximise(self, *, measure: bool) -> Optimum:
         optimum = self.objective.maximise(
             self._max_iterations, self._x, self._inverse, measure=measure
         )
@@ -125,68 +143,89 @@ class _Search:
         self._x, self._inverse = optimum.x, usable_inverse(optimum)
         return optimum._replace(n_iterations=self._used)
 
-    def raise_nodes(self, counts: list[int]) -> tuple[Optimum, list[str]]:
-        """Stop at the first count whose estimates the next count would leave alone."""
-        for nodes, more in zip(counts, counts[1:]):
-            rough = self.run(nodes, measure=False)
-            if "max_iterations" in (rough.failure or "") or np.isnan(rough.covariance).any():
-                return rough, []  # more nodes would not mend this
-            if not self._is_confirmed(rough, more):
-                continue
-            optimum = self.run(nodes, measure=True)
-            # Only the measured search can leave a saddle, such as a false zero variance.
-            has_moved = np.abs(optimum.x - rough.x) > _STILL * np.sqrt(np.diag(optimum.covariance))
-            if not has_moved.any() or self._is_confirmed(optimum, more):
-                return optimum, [
-                    f"{nodes} nodes were chosen: {more} would move no estimate by {_STILL} "
-                    "standard errors."
-                ]
-        optimum = self.run(counts[-1], measure=True)
-        if optimum.failure is None and not self._is_confirmed(optimum, counts[-2]):
+    def choose_counts(self, groups: list[list[int]]) -> tuple[Optimum, list[str]]:
+        """Give each group of terms, innermost first, the first count that the next leaves alone."""
+        counts = Chosen([LADDER[0]] * len(self._problem.level_counts))
+        if self._adaptive and len(groups) > 1:  # the innermost levels are the least normal
+            counts = self._raised(counts, groups[0]) or counts
+        optimum, is_measured = self.run_coarse(counts), False
+        while True:
+            if "max_iterations" in (optimum.failure or "") or np.isnan(optimum.covariance).any():
+                return optimum, []  # more nodes would not mend this
+            at, (needed, is_enough) = optimum.x, self._needed(optimum, counts, groups)
+            if needed == counts and is_measured:
+                break
+            is_measured, counts = is_enough or needed == counts, needed
+            optimum = self.run(counts) if is_measured else self.run_coarse(counts)
+            is_near = (np.abs(optimum.x - at) < _NEAR * self.objective.step_limits(at)).all()
+            if is_enough and is_near and optimum.failure is None:
+                break
+        if is_enough:
+            order = ", from the innermost grouping outwards" * (len(set(counts)) > 1)
+            return optimum, [
+                f"{_describe(counts, groups)} were chosen{order}: more would move no estimate by "
+                f"{_STILL} standard errors."
+            ]
+        if optimum.failure is None:
             advice = "give nodes= to accept a count" if self._adaptive else 'use method="agq"'
-            failure = f"the estimates still moved between {counts[-2]} and {counts[-1]} nodes; "
-            optimum = optimum._replace(failure=failure + advice)
+            failure = f"the estimates still moved on reaching {_describe(counts, groups)}; {advice}"
+            optimum = optimum._replace(failure=failure)
         return optimum, []
 
-    def _is_confirmed(self, optimum: Optimum, nodes: int) -> bool:
-        """Whether another count gives the same maximum and log-likelihood."""
-        current = self.objective.evaluate(optimum.x, 1e-8)
-        other = self._objective(nodes).evaluate(optimum.x, 1e-8)
-        if current is None or other is None:
-            return False
-        change = other.gradient - current.gradient
-        distance = math.sqrt(abs(change @ optimum.covariance @ change))
-        # Likelihood-ratio tests need the log-likelihood to a fixed precision, however large it is.
-        allowed = min(max(1e-6 * abs(current.value), 1e-3), 0.02) + current.noise + other.noise
-        return distance < _STILL and abs(other.value - current.value) < allowed
+    def _needed(
+        self, optimum: Optimum, counts: Chosen, groups: list[list[int]]
+    ) -> tuple[Chosen, bool]:
+        """The counts after raising those that are too low here, and whether they now suffice."""
 
+        @cache
+        def evaluate(trial: Chosen) -> Evaluation | None:
+            return self._objective(trial).evaluate(optimum.x, 1e-8)
 
-def _dimension(problem: Problem) -> int:
-    return sum(structure.dim for structure in problem.layout.structures)
+        def agree(first: Chosen, second: Chosen) -> bool:
+            return _agree(evaluate(first), evaluate(second), optimum.covariance)
 
+        is_enough = True
+        for group in groups:
+            for _ in range(_MOST_RUNGS if self._adaptive else 1):
+                if (more := self._raised(counts, group)) is None:
+                    # No larger grid is allowed, so the next smaller one is the only witness.
+                    fewer = max((k for k in LADDER if k < counts[group[0]]), default=1)
+                    is_enough &= agree(_with_count(counts, group, fewer), counts)
+                    break
+                if agree(counts, more):
+                    break
+                counts = more
+            else:
+                return counts, False
+        return counts, is_enough
 
-def _check_nested(part: Part) -> None:
-    hierarchy_of(part)
-
-
-def _checked_nodes(nodes: int, dim: int, adaptive: bool) -> int:
-    nodes = check_count("nodes", nodes)
-    if nodes > _LADDER[-1]:
-        raise ModelError(f"nodes must be at most {_LADDER[-1]}, not {nodes:,}.")
-    if nodes == 1 and not adaptive:
-        raise ModelError(
-            'method="ghq" needs at least 2 nodes: a single one ignores the random effects.'
+    def _raised(self, counts: Chosen, group: list[int]) -> Chosen | None:
+        more = _with_count(counts, group, next_count(counts[group[0]]))
+        return (
+            more if more != counts and n_points(more, self._problem.layout) <= MAX_POINTS else None
         )
-    _check_grid(nodes, dim)
-    return nodes
 
 
-def _check_grid(nodes: int, dim: int) -> None:
-    if nodes**dim > _MAX_POINTS:
-        most = int(_MAX_POINTS ** (1 / dim) + 1e-9)
-        fewer = f", or nodes={most} or fewer" if most > 1 else ""
-        raise TooLargeError(
-            f"Quadrature with {nodes} nodes for each of a row's {dim} random effects needs a grid "
-            f'of {nodes**dim:,} points, and the limit is {_MAX_POINTS:,}. Use method="laplace"'
-            f"{fewer}."
-        )
+def _with_count(counts: Chosen, group: list[int], count: int) -> Chosen:
+    return Chosen(count if term in group else old for term, old in enumerate(counts))
+
+
+def _agree(first: Evaluation | None, second: Evaluation | None, covariance: Array) -> bool:
+    """Whether two rules give the same maximum and log-likelihood."""
+    if first is None or second is None:
+        return False
+    change = second.gradient - first.gradient
+    distance = math.sqrt(abs(change @ covariance @ change))
+    # Likelihood-ratio tests need the log-likelihood to a fixed precision, however large it is.
+    allowed = min(max(1e-6 * abs(first.value), 1e-3), 0.02) + first.noise + second.noise
+    return distance < _STILL and abs(second.value - first.value) < allowed
+
+
+def _describe(counts: tuple[int, ...], groups: list[list[int]]) -> str:
+    if len(set(counts)) == 1:
+        return f"{counts[0]} node{'s' * (counts[0] != 1)}"
+    return " x ".join(str(counts[group[0]]) for group in groups) + " nodes"
+
+
+def _terms_by_tier(part: Part) -> list[list[int]]:
+    return [[block.term for block in tier.blocks] for tier in hierarchy_of(part).tiers]

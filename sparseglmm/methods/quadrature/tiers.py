@@ -92,6 +92,10 @@ class Hierarchy:
             weights[tier.columns] = tier.total_weights
         self._prior = _WeightedPrior(weights, part)
 
+    def counts(self, by_term: Sequence[int]) -> list[int]:
+        """The nodes of each tier, from those of each term."""
+        return [max(by_term[block.term] for block in tier.blocks) for tier in self.tiers]
+
     def weighted_part(self, part: Part) -> Part:
         """The part with each row's weight multiplied by those of its levels."""
         return self._twin if self.is_weighted else part
@@ -157,8 +161,8 @@ def _find_tiers(part: Part) -> list[Tier]:
             if not np.array_equal(parents[codes], tiers[0].codes):
                 raise ModelError(
                     "Quadrature needs nested random terms, and these are crossed. Use "
-                    'method="laplace"; or, if the inner labels only repeat from one outer group '
-                    "to the next, write the terms as (1 | outer/inner)."
+                    'method="laplace" or "ep"; or, if the inner labels only repeat from one outer '
+                    "group to the next, write the terms as (1 | outer/inner)."
                 )
             total_weights = weights * tiers[0].total_weights[parents]
         tiers.insert(0, Tier(blocks, columns, codes, parents, weights, total_weights))
