@@ -35,7 +35,7 @@ def find_method(name: str | None, family: Family) -> Method:
     if family.response_kind not in _SOLE_METHODS:
         return named_method("laplace" if name is None else name)
     method: Method = import_module(_SOLE_METHODS[family.response_kind]).METHOD
-    if name is not None and check_choice("method", name, METHODS) != method.name:
+    if name is not None and check_choice("method", name, METHODS) not in (method.name, "auto"):
         raise ModelError(
             f"method={name!r} does not apply to the {family.name} family; use "
             f'method="{method.name}", which without random terms maximises the partial likelihood.'

@@ -36,7 +36,7 @@ class FitResult(AfterFit):
         self, model: Model, labels: Labels, settings: Settings, estimate: Estimate
     ) -> None:
         self._model, self._labels = model, labels
-        self._settings, self._estimate = settings, estimate
+        self._settings, self._estimate = settings.of(estimate), estimate
         names = parameters.coefficient_names(model, labels)
         super().__init__(names, *parameters.mapped(estimate, model.coefficient_map), estimate.df)
 
