@@ -27,7 +27,7 @@ from sparseglmm.survey.design import (
     survey_row_args,
 )
 from sparseglmm.survey.levels import Weighting, read_weighting, warn_if_unweighted
-from sparseglmm.survey.refits import replicate_covariance
+from sparseglmm.survey.refits import replicate_estimates
 from sparseglmm.survey.result import SurveyFit
 from sparseglmm.survey.variance import Linearisation, Replication, SampleDesign
 
@@ -119,7 +119,8 @@ def _covariance(
         bread = sandwich.bread(problem, settings, estimate)
         return bread @ sample.covariance_of_psu_totals(totals) @ bread, []
     assert isinstance(sample, Replication)
-    covariance, unsound = replicate_covariance(model, settings, estimate, sample, how.apply)
+    replicates, unsound = replicate_estimates(model, settings, estimate, sample, how.apply)
+    covariance = sample.covariance_of_estimates(estimate.x, replicates)
     if not unsound:
         return covariance, []
     note = (

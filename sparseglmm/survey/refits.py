@@ -16,14 +16,14 @@ from sparseglmm.engine.refit import Refitter
 from sparseglmm.survey.variance import Replication
 
 
-def replicate_covariance(
+def replicate_estimates(
     model: Model,
     settings: Settings,
     estimate: Estimate,
     design: Replication,
     reweighted: Callable[[Array], Model],
 ) -> tuple[Array, list[int]]:
-    """The covariance of the parameters, and the replicates that have no finite maximum.
+    """The (replicates, parameters) estimates, and the replicates that have no finite maximum.
 
     `reweighted` gives the model under one replicate's ratios.
     """
@@ -47,8 +47,7 @@ def replicate_covariance(
         return x, not failure and len(unbounded) <= len(estimate.unbounded)
 
     replicates, are_sound = zip(*parallel_map(refit, design.ratios), strict=True)
-    covariance = design.covariance_of_estimates(estimate.x, np.array(replicates))
-    return covariance, [position for position, sound in enumerate(are_sound) if not sound]
+    return np.array(replicates), [position for position, sound in enumerate(are_sound) if not sound]
 
 
 def _on_tangent(model: Model, centre: Array, x: Array) -> Array:
