@@ -246,8 +246,9 @@ def _comparison(
 
 def _describe(fit: FitResult) -> str:
     design = fit._labels.design
-    sides = [
-        f"{name} ~ {' + '.join(dict.fromkeys(matrix.terms))}"
-        for name, matrix in (design.side if design else {}).items()
-    ]
+    sides = []
+    for name, matrix in design.side.items() if design else ():
+        offsets = design.spec.side_offsets.get(name, ()) if design else ()
+        terms = [*dict.fromkeys(matrix.terms), *(f"offset({s.expression.label})" for s in offsets)]
+        sides.append(f"{name} ~ {' + '.join(terms)}")
     return "; ".join([fit.formula or "from arrays", fit.family.name, *sides])

@@ -41,7 +41,9 @@ def _family(small: "FitResult", large: "FitResult") -> Nesting:
         return Nesting("they treat ties differently")
     small_designs, other = _auxiliary_designs(small), _auxiliary_designs(large)
     for name, matrix in small_designs.items():
-        if name not in other or not _spans(other[name], matrix):
+        gap = _auxiliary_offset(small, name) - _auxiliary_offset(large, name)
+        needed = np.column_stack([matrix, gap]) if np.abs(gap).max() > 1e-8 else matrix
+        if name not in other or not _spans(other[name], needed):
             return Nesting(f"their {name}= formulas are not nested")
     vanishing = [
         matrix.shape[1]
@@ -56,6 +58,11 @@ def _auxiliary_designs(fit: "FitResult") -> dict[str, Array]:
     constant = np.ones((len(fit._model.X), 1))
     designs = zip(fit.family.auxiliary_names, fit._model.auxiliary.designs)
     return {name: constant if design.matrix is None else design.matrix for name, design in designs}
+
+
+def _auxiliary_offset(fit: "FitResult", name: str) -> Array:
+    design = dict(zip(fit.family.auxiliary_names, fit._model.auxiliary.designs)).get(name)
+    return np.zeros(len(fit._model.X)) if design is None or design.offset is None else design.offset
 
 
 def _fixed(small: "FitResult", large: "FitResult") -> Nesting:

@@ -1,7 +1,7 @@
 """From a formula and a data frame to the arrays of a model."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -30,10 +30,10 @@ from sparseglmm.design.spec import (
     GroupSpec,
     RandomSpec,
     RandomTerm,
+    SideMatrix,
     Source,
     describe_argument,
     mask_arguments,
-    read_side_offsets,
     resolve_arguments,
     total_offset,
 )
@@ -73,10 +73,8 @@ class Design:
         The sum of the formula's offsets and the offset argument.
     row_args : dict of pandas.Series
         The kept rows of each per-row argument, named by its column or else by its key.
-    side : dict of ModelMatrix
+    side : dict of SideMatrix
         One for each side formula.
-    side_offsets : dict of ndarray
-        The sum of the offset() terms, for each side formula that has some.
     positive_weight : str or None
         The key in `row_args` of a weight whose zeros mark empty cells.
     """
@@ -92,10 +90,9 @@ class Design:
     strata: Factor | None
     response: Response
     row_args: dict[str, pd.Series]
-    side: dict[str, ModelMatrix]
+    side: dict[str, SideMatrix]
     spec: DesignSpec
     positive_weight: str | None = None
-    side_offsets: dict[str, np.ndarray] = field(default_factory=dict)
 
     def numeric(self, key: str) -> np.ndarray:
         """Return a per-row argument as a new array of finite floats."""
@@ -249,10 +246,9 @@ def build_design(
         strata=strata,
         response=Response(parsed.response_name, parsed.response_form, response),
         row_args=masked,
-        side={name: matrix.fill(table, values) for name, matrix in side.items()},
+        side=spec.fill_side(table, values),
         spec=spec,
         positive_weight=positive_weight if positive_weight in masked else None,
-        side_offsets=read_side_offsets(side_sources, table),
     )
     if design.positive_weight is not None:
         _check_weight(design, design.positive_weight)

@@ -93,6 +93,8 @@ def _parse_side_formula(name: str, formula: str) -> tuple[tuple[Term, ...], tupl
             raise span.error(f"{span.text} can only be added to a model, not subtracted.")
         else:
             offsets.append(_offset(span, inner))
+    if offsets and not expand_terms(summands):  # "~ 0 + offset(z)" is wholly known
+        return (), tuple(offsets)
     return _plain_terms(right, f"The {name} formula", summands), tuple(offsets)
 
 

@@ -123,6 +123,13 @@ def _bare(label: str) -> str:
 
 
 @dataclass(frozen=True, eq=False)
+class SideMatrix(ModelMatrix):
+    """The matrix of a one-sided formula, and the sum of its offset() terms."""
+
+    offset: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class RandomSpec:
     """A bar term without its rows."""
 
@@ -151,10 +158,9 @@ class NewDesign:
     offset: np.ndarray | None
     random: tuple[RandomTerm, ...]
     strata: Factor | None
-    side: dict[str, ModelMatrix]
+    side: dict[str, SideMatrix]
     row_args: dict[str, pd.Series]
     frame: pd.DataFrame
-    side_offsets: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -225,11 +231,19 @@ class DesignSpec:
             offset=total_offset(table, offsets, masked),
             random=tuple(term.fill(factors[term.group], table, values) for term in self.random),
             strata=_fresh_strata(strata, table),
-            side={name: matrix.fill(table, values) for name, matrix in self.side.items()},
+            side=self.fill_side(table, values),
             row_args=masked,
             frame=frame,
-            side_offsets=read_side_offsets(self.side_offsets, table),
         )
+
+    def fill_side(self, table: Table, values: dict[Expression, Values]) -> dict[str, SideMatrix]:
+        """The matrix of each side formula, with its offset."""
+        matrices = {}
+        for name, matrix in self.side.items():
+            known = [(s.expression, s.read(table)) for s in self.side_offsets.get(name, ())]
+            offset = total_offset(table, known, {})
+            matrices[name] = SideMatrix(**vars(matrix.fill(table, values)), offset=offset)
+        return matrices
 
     def _with_offset(self, row_args: Mapping[str, Any]) -> Mapping[str, Any]:
         if not self.has_offset_argument or row_args.get("offset") is not None:
@@ -257,17 +271,6 @@ class DesignSpec:
                 "else, such as a group mean, make it a column of the data.",
                 DataWarning,
             )
-
-
-def read_side_offsets(
-    sources: Mapping[str, tuple[Source, ...]], table: Table
-) -> dict[str, np.ndarray]:
-    """The sum of the offset() terms of each side formula that has some."""
-    totals = {
-        name: total_offset(table, [(s.expression, s.read(table)) for s in offsets], {})
-        for name, offsets in sources.items()
-    }
-    return {name: total for name, total in totals.items() if total is not None}
 
 
 def _fresh_strata(sources: tuple[Source, ...], table: Table) -> Factor | None:

@@ -65,7 +65,7 @@ class Coding:
             strata=groups.get(parsed.strata)[0] if parsed.strata else None,
             response=replace(self.witness.response, columns=response),
             row_args=arguments,
-            side={name: matrix.fill(table, values) for name, matrix in spec.side.items()},
+            side=spec.fill_side(table, values),
         )
 
     def _observations(self, design: Design) -> Observations:
@@ -158,7 +158,9 @@ class Blueprint:
             for name, matrix in design.side.items()
         }
         designs = tuple(
-            auxiliary if auxiliary.matrix is None else replace(auxiliary, matrix=side[name])
+            auxiliary
+            if auxiliary.matrix is None
+            else replace(auxiliary, matrix=side[name], offset=design.side[name].offset)
             for auxiliary, name in zip(
                 model.auxiliary.designs, model.family.auxiliary_names, strict=True
             )

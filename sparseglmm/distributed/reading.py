@@ -10,7 +10,7 @@ import pandas as pd
 
 from sparseglmm.design.build import data_columns, variables_of
 from sparseglmm.design.expressions import Expression, State
-from sparseglmm.design.formula import ParsedFormula, parse_formula, parse_side_formula
+from sparseglmm.design.formula import ParsedFormula, parse_formula, parse_side_formula, side_offsets
 from sparseglmm.design.frames import Table, frame_column, row_argument
 from sparseglmm.design.spec import mask_arguments, resolve_arguments
 from sparseglmm.design.terms import term_label
@@ -53,7 +53,8 @@ class Reading:
     def expressions(self) -> list[Expression]:
         """All that is evaluated."""
         grouping = variables_of(group.variables for group in self.groupings)
-        return [*self.parsed.response, *self.predictors, *self.parsed.offsets, *grouping]
+        known = variables_of(side_offsets(*item) for item in self.request.side_formulas.items())
+        return [*self.parsed.response, *self.predictors, *self.parsed.offsets, *known, *grouping]
 
     def columns(self, meta: pd.DataFrame) -> list[str]:
         """The columns that are read; an error if an argument does not name one."""

@@ -136,7 +136,7 @@ def _is_last_large_step(problem: Problem, step: Array) -> bool:
 def _largest_change(part: Part, step: Array) -> float:
     layout = part.layout
     changes = [step[layout.beta].reshape(layout.beta_shape) @ part.X]
-    changes += part.auxiliary.predictors(step[layout.alpha])
+    changes += [design.change(step[layout.alpha]) for design in part.auxiliary.designs]
     return max(max(change.max(), -change.min()) for change in changes)
 
 
@@ -177,7 +177,7 @@ def _start_sums(part: Part) -> tuple[Array, Array, int]:
 
 
 def _start_auxiliary(part: Part, beta: Array) -> Array:
-    return part.auxiliary.start @ part.family.start_auxiliary(part.obs, _predictor(part, beta))
+    return part.auxiliary.starting(part.family.start_auxiliary(part.obs, _predictor(part, beta)))
 
 
 def _predictor(part: Part, x: Array) -> Array:

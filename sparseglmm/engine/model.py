@@ -71,20 +71,29 @@ def random_term(
 
 @dataclass(frozen=True)
 class AuxiliaryDesign:
-    """One auxiliary predictor: `matrix` times some of the parameters alpha."""
+    """One auxiliary predictor: `matrix` times some of the parameters alpha, plus an offset."""
 
     #: (n, k); None for one parameter that is the same in every row.
     matrix: Array | None
     parameters: slice
+    #: (n,); only beside a matrix, which may have no columns.
+    offset: Array | None = None
 
     def predictor(self, alpha: Array) -> Array:
         """The predictor, (n,) or (1,)."""
+        return self.change(alpha) if self.offset is None else self.change(alpha) + self.offset
+
+    def change(self, alpha: Array) -> Array:
+        """What a step in alpha adds to the predictor."""
         coefficients = alpha[self.parameters]
         return coefficients if self.matrix is None else self.matrix @ coefficients
 
     def take(self, rows: Array | slice) -> "AuxiliaryDesign":
         """The given rows only."""
-        return self if self.matrix is None else replace(self, matrix=self.matrix[rows])
+        if self.matrix is None:
+            return self
+        offset = None if self.offset is None else self.offset[rows]
+        return replace(self, matrix=self.matrix[rows], offset=offset)
 
     def transposed_times(self, vectors: Array) -> Array:
         """The matrix's transpose applied along the last axis, of length n."""
@@ -100,7 +109,7 @@ class Auxiliary:
     """The extra parameters alpha, such as a dispersion or thresholds."""
 
     designs: tuple[AuxiliaryDesign, ...] = ()
-    #: alpha starts at this matrix times `Family.start_auxiliary`.
+    #: Takes a constant for each predictor to alpha; see `starting`.
     start: Array = field(default_factory=lambda: np.zeros((0, 0)))
     #: The reported parameters are `transform @ alpha + shift @ beta`, with beta whitened.
     transform: Array = field(default_factory=lambda: np.zeros((0, 0)))
@@ -110,6 +119,11 @@ class Auxiliary:
     def size(self) -> int:
         """The length of alpha."""
         return len(self.start)
+
+    def starting(self, values: Array) -> Array:
+        """The alpha at which the predictors lie near the given constants."""
+        known = [0.0 if design.offset is None else design.offset.mean() for design in self.designs]
+        return self.start @ (values - np.array(known))
 
     def predictors(self, alpha: Array) -> list[Array]:
         """Every auxiliary predictor."""

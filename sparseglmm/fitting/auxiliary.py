@@ -7,6 +7,7 @@ from scipy.linalg import block_diag
 
 from sparseglmm._types import Array
 from sparseglmm.design import ModelMatrix
+from sparseglmm.design.spec import SideMatrix
 from sparseglmm.engine.model import Auxiliary, AuxiliaryDesign, Model
 from sparseglmm.errors import DataWarning, ModelError, warn
 from sparseglmm.families.base import Family
@@ -29,7 +30,7 @@ def warn_of_dropped(matrix: ModelMatrix, whitening: Whitening, where: str) -> No
 
 
 def build_auxiliary(
-    family: Family, side: Mapping[str, ModelMatrix], fixed: Whitening, whitener: Whitener
+    family: Family, side: Mapping[str, SideMatrix], fixed: Whitening, whitener: Whitener
 ) -> tuple[Auxiliary, tuple[Columns, ...]]:
     """Each auxiliary predictor is a constant, or follows the formula given under its name."""
     if not family.auxiliary_names:
@@ -37,7 +38,7 @@ def build_auxiliary(
     prepared: dict[str, tuple[Array | None, Array, Array, Columns]] = {}
     for name in dict.fromkeys(family.auxiliary_names):
         matrix = side.get(name)
-        if matrix is None or matrix.names == ("Intercept",):
+        if matrix is None or (matrix.names == ("Intercept",) and matrix.offset is None):
             constant = Columns(("Intercept",), ("Intercept",), np.ones(1, dtype=bool))
             prepared[name] = None, np.ones((1, 1)), np.ones((1, 1)), constant
             continue
@@ -45,7 +46,7 @@ def build_auxiliary(
             raise ModelError(f"{name}= must keep its intercept, which stands for the thresholds.")
         whitening = whitener([name], False)
         warn_of_dropped(matrix, whitening, f"{name}=")
-        if not whitening.rank:
+        if not whitening.rank and matrix.offset is None:
             raise ModelError(f'{name}= has no columns; write "~ 1" for a constant.')
         columns = Columns(matrix.names, matrix.terms, whitening.kept)
         start = (whitening.means @ whitening.transform)[:, None]
@@ -58,7 +59,8 @@ def build_auxiliary(
 
     matrices, starts, transforms, labels = zip(*(prepared[name] for name in family.auxiliary_names))
     bounds = np.cumsum([0, *map(len, starts)])
-    designs = tuple(map(AuxiliaryDesign, matrices, map(slice, bounds, bounds[1:])))
+    offsets = [side[name].offset if name in side else None for name in family.auxiliary_names]
+    designs = tuple(map(AuxiliaryDesign, matrices, map(slice, bounds, bounds[1:]), offsets))
     shift = None
     if family.auxiliary_is_location:  # the thresholds took up the means of the centred X
         shift = np.zeros((bounds[-1], fixed.rank))

@@ -11,6 +11,7 @@ import numpy as np
 from sparseglmm._types import Array
 from sparseglmm.design import CodedResponse, Design, ModelMatrix, build_design, code_response
 from sparseglmm.design.frames import row_error
+from sparseglmm.design.spec import SideMatrix
 from sparseglmm.engine.model import Model
 from sparseglmm.errors import DataError, ModelError
 from sparseglmm.families.base import Family, Observations
@@ -104,7 +105,7 @@ def assemble(
     fixed: ModelMatrix,
     offset: Array | None,
     sources: Sequence[TermSource],
-    side: Mapping[str, ModelMatrix],
+    side: Mapping[str, SideMatrix],
     whitener: Whitener | None = None,
 ) -> tuple[Model, Labels]:
     """Standardise the designs, drop collinear columns, and put the model together.
@@ -124,7 +125,8 @@ def assemble(
     whitening = whitener([""], not family.has_intercept)
     warn_of_dropped(fixed, whitening, "the formula")
     auxiliary, auxiliary_columns = build_auxiliary(family, side, whitening, whitener)
-    terms = build_terms(sources, family, obs, request.fix_variance)
+    is_known = "dispersion" in side and not side["dispersion"].names
+    terms = build_terms(sources, family, obs, request.fix_variance, is_residual_known=is_known)
     model = Model(family, obs, fixed.values, whitening, offset, terms, auxiliary)
     check_identified(model, fixed, side, whitener)
     labels = Labels(

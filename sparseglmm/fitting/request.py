@@ -58,8 +58,8 @@ class Request:
         for name, formula in self.side_formulas.items():
             if name not in self.family.auxiliary_names:
                 raise ModelError(f"{name}= does not apply to the {self.family.name} family.")
-            if side_offsets(name, formula):  # the design reads them, but no model adds them yet
-                raise FormulaError(f"The {name} formula cannot hold offset().")
+            if name == "nominal" and side_offsets(name, formula):
+                raise FormulaError("nominal= cannot hold offset(). Put it in the main formula.")
         self.settings(has_terms=True)  # fail before the data are read
 
     def settings(self, *, has_terms: bool) -> Settings:

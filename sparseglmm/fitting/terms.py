@@ -56,6 +56,8 @@ def build_terms(
     family: Family,
     obs: Observations,
     fix_variance: Mapping[str, Any] | None,
+    *,
+    is_residual_known: bool = False,
 ) -> tuple[RandomTerm, ...]:
     """Give each term its covariance structure."""
     dims = [len(source.labels.names) * family.n_predictors for source in sources]
@@ -73,7 +75,7 @@ def build_terms(
         if position in fixed:
             structure: Structure = Fixed(fixed[position])
         else:
-            _check_estimable(source, family, obs)
+            _check_estimable(source, obs, family.has_residual_variance and not is_residual_known)
             structure = source.structure or (Unstructured if source.correlated else Independent)(
                 dim
             )
@@ -115,7 +117,7 @@ def _count_parameters(source: TermSource, dim: int) -> int:
     return dim * (dim + 1) // 2 if source.correlated else dim
 
 
-def _check_estimable(source: TermSource, family: Family, obs: Observations) -> None:
+def _check_estimable(source: TermSource, obs: Observations, has_free_residual: bool) -> None:
     labels, Z, totals = source.labels, source.Z, source.totals
     values = Z.data[:, 0] if totals is None else totals.moments
     for j, name in enumerate(labels.names):
@@ -125,7 +127,7 @@ def _check_estimable(source: TermSource, family: Family, obs: Observations) -> N
                 "so its variance cannot be estimated."
             )
     mimics_residual = (
-        family.has_residual_variance
+        has_free_residual
         and source.precision is None
         and "Intercept" in labels.names
         and (totals.has_one_row_per_level if totals else _has_one_row_per_level(source, obs))

@@ -1,5 +1,6 @@
 """`sg.gee`."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,8 +12,11 @@ from sparseglmm._progress import progress_bar
 from sparseglmm._threads import computing
 from sparseglmm._types import Array
 from sparseglmm.design import Design, Factor, code_factor
+from sparseglmm.design.columns import clean
+from sparseglmm.design.context import with_context
 from sparseglmm.design.frames import row_argument, row_error
-from sparseglmm.design.labels import listing, show
+from sparseglmm.design.labels import show
+from sparseglmm.design.times import time_values
 from sparseglmm.engine.estimate import Settings
 from sparseglmm.engine.model import Model
 from sparseglmm.errors import BoundaryWarning, DataError, ModelError, warn
@@ -46,6 +50,7 @@ def gee(
     trials: Any = None,
     offset: Any = None,
     freq_weights: None = None,
+    context: Mapping[str, Any] | None = None,
     max_iterations: int = 200,
     threads: int | None = None,
     progress: bool | None = None,
@@ -70,7 +75,7 @@ def gee(
     se : {"robust", "kauermann_carroll", "mancl_derouen", "model"}
         The sandwich, one of its corrections for few clusters (with t tests), or the standard
         errors that trust the working correlation.
-    link, trials, offset, max_iterations, threads, progress
+    link, trials, offset, context, max_iterations, threads, progress
         As in `fit`.
     freq_weights : None
         Refused, since a count could stand for rows of one cluster or for whole clusters.
@@ -108,6 +113,7 @@ def gee(
             f"gee does not take the {request.family.name} family. It estimates a dispersion for "
             "poisson and binomial; for other families use sg.fit, and then sg.robust_se."
         )
+    formula = with_context(formula, context, data)
     with computing(threads), progress_bar(progress, "sparseglmm"):
         model, labels = read_model(formula, data, request, given(groups=groups, time=time))
         design = labels.design
@@ -151,22 +157,9 @@ def _times(design: Design, factor: Factor, groups: Any) -> Array:
         # Incomplete rows are counted too, so that they leave a gap.
         labels = factor.codes
         if design.n_dropped:
-            labels = pd.factorize(row_argument(design.frame, groups, "groups"))[0]
+            labels = pd.factorize(clean(row_argument(design.frame, groups, "groups")))[0]
         return pd.Series(labels).groupby(labels).cumcount().to_numpy()[design.rows] + 1.0
-    column = design.row_args["time"]
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        if column.cat.categories.dtype.kind in "iuf":
-            return np.asarray(column, dtype=float)
-        if column.cat.ordered:
-            return column.cat.codes.to_numpy(float)
-    if column.dtype.kind in "mM":
-        return ((column - column.min()) / pd.Timedelta(days=1)).to_numpy(float)
-    if column.dtype.kind not in "biuf":
-        raise DataError(
-            f"time must hold numbers, dates or ordered categories, not {listing(column.unique())}. "
-            "Give the order with pd.Categorical(values, categories=[...], ordered=True)."
-        )
-    return design.numeric("time")
+    return time_values(design.row_args["time"], "time", design.index)
 
 
 def _arrange(model: Model, factor: Factor, times: Array | None) -> tuple[Array, Array]:

@@ -154,7 +154,7 @@ class Coordinates:
                 np.full(len(obs), np.average(family.start_mean(obs), weights=obs.weights))
             )
             #: alpha if nothing explained the response.
-            self._total = model.auxiliary.start @ family.start_auxiliary(obs, flat)
+            self._total = model.auxiliary.starting(family.start_auxiliary(obs, flat))
         spread = predictor_scale(model)[1]
         self._terms, self.size = [], self._n_alpha
         for position, term in enumerate(model.terms):

@@ -100,7 +100,7 @@ class _Equations:
         gradient = score(alpha)
         step = positive_inverse(self.dispersion_information(terms(alpha))) @ gradient
         if self.family.dispersion_link != "identity":
-            step /= max(1.0, np.abs(self.model.auxiliary.predictors(step)[0]).max() / 3)
+            step /= max(1.0, np.abs(self.model.auxiliary.designs[0].change(step)).max() / 3)
         change = self.ratio(eta, self.phi(alpha + step)) / self.ratio(eta, self.phi(alpha)) - 1
         return _advance(score, alpha, step, gradient), float(np.abs(change).max())
 
@@ -113,7 +113,7 @@ class _Equations:
             phi = max(phi - 1, 0.2) / self.family.excess(self.obs, self.family.mean(eta)).mean()
         if self.family.dispersion_link == "logit":
             phi = min(phi, 0.5)
-        return self.model.auxiliary.start @ get_link(self.family.dispersion_link)(np.array([phi]))
+        return self.model.auxiliary.starting(get_link(self.family.dispersion_link)(np.array([phi])))
 
     def solve(self, held: Array | None = None) -> _Solution | None:
         """Solve for beta, and for alpha unless phi is `held`. None if a variance collapses."""

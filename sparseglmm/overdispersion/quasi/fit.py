@@ -1,6 +1,6 @@
 """`sg.quasi`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from sparseglmm._checks import check_choice, check_count, check_flag
 from sparseglmm._progress import progress_bar
 from sparseglmm._threads import computing
+from sparseglmm.design.context import with_context
 from sparseglmm.engine.estimate import Settings
 from sparseglmm.engine.model import Model
 from sparseglmm.errors import BoundaryWarning, ModelError, warn
@@ -44,6 +45,7 @@ def quasi(
     trials: Any = None,
     offset: Any = None,
     freq_weights: Any = None,
+    context: Mapping[str, Any] | None = None,
     max_iterations: int = 200,
     threads: int | None = None,
     progress: bool | None = None,
@@ -73,7 +75,7 @@ def quasi(
         A value at which phi is held, or a one-sided formula for it, such as ``"~ group"``.
     dispersion_link : {"log", "identity"}, optional
         For a dispersion formula. The default is log for "constant" and identity for the others.
-    link, trials, offset, freq_weights, max_iterations, threads, progress
+    link, trials, offset, freq_weights, context, max_iterations, threads, progress
         As in `fit`.
 
     Returns
@@ -102,12 +104,12 @@ def quasi(
     request = Request(
         family=Quasi(nominal, form, scale, held),
         row_args=given(trials=trials, offset=offset, freq_weights=freq_weights),
-        side_formulas=given(dispersion=formula_of_phi),
+        side_formulas=given(dispersion=with_context(formula_of_phi, context, data)),
     )
     limit = check_count("max_iterations", max_iterations)
     settings = Settings(METHOD, max_iterations=limit, options=options)
     with computing(threads), progress_bar(progress, "sparseglmm"):
-        model, labels = read_model(formula, data, request)
+        model, labels = read_model(with_context(formula, context, data), data, request)
         _check_model(model)
         found = estimate(model, settings)
         result = QuasiResult(model, labels, settings, found)

@@ -25,13 +25,11 @@ class Covariates:
     def __init__(self, fit: Fitted, what: str) -> None:
         design = require_formula(fit, what)
         spec, self._fit = design.spec, fit
-        expressions = [predictor.expression for predictor in spec.predictors]
-        for expression in expressions + [offset.expression for offset in spec.offsets]:
-            if expression.reads_other_rows(design.frame):
-                raise ModelError(
-                    f"{what} changes the data, and '{expression.label}' would change with them. "
-                    "Use center() or scale(), which remember the fitted values, or a new column."
-                )
+        if across := spec.predictors_across_rows:
+            raise ModelError(
+                f"{what} changes the data, and '{across[0].label}' would change with them. "
+                "Use center() or scale(), which remember the fitted values, or a new column."
+            )
         self.weights = population_weights(fit)
         self.weights = self.weights / self.weights.sum()
         columns = [*spec.predictor_columns, *filter(None, [spec.offset_column])]

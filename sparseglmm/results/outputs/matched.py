@@ -3,7 +3,7 @@
 import numpy as np
 
 from sparseglmm.design import NewDesign, build_design, code_response
-from sparseglmm.design.formula import parse_formula
+from sparseglmm.design.formula import parse_formula, response_formula
 from sparseglmm.errors import FormulaError
 from sparseglmm.families.base import Observations
 from sparseglmm.results.fitted import Fitted
@@ -25,7 +25,7 @@ def new_sets(fit: Fitted, new: NewDesign) -> Observations:
         columns = []
     if not (columns and len(rows)) or rows[columns].isna().any(axis=None):
         return Observations(y, sets=sets)
-    design = build_design(f"{fit.formula.split('~', 1)[0]} ~ 1", rows)
+    design = build_design(response_formula(fit.formula), rows)
     if not design.n_dropped:
         y = code_response(design, "binary").y
     return Observations(y, sets=sets)

@@ -1,7 +1,7 @@
 """The designs of the rows that a fit is asked about, on the user's scale."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,9 @@ import pandas as pd
 from scipy import sparse
 
 from sparseglmm._types import Array
-from sparseglmm.design import ModelMatrix
 from sparseglmm.design.arrays import fixed_matrix, random_matrices, row_vector
-from sparseglmm.engine.model import Model, RandomTerm, grouped_design
+from sparseglmm.design.spec import SideMatrix
+from sparseglmm.engine.model import AuxiliaryDesign, Model, RandomTerm, grouped_design
 from sparseglmm.errors import DataError, ModelError
 from sparseglmm.families.base import Observations
 from sparseglmm.results.fitted import Fitted
@@ -33,8 +33,8 @@ class Rows:
     Z: Sequence[sparse.bsr_array]
     #: For each term, the (n, d) design, also of new groups; None for a fit from arrays.
     slopes: Sequence[Array] | None
-    #: The kept columns behind each auxiliary predictor; None for a constant.
-    side: Sequence[Array | None]
+    #: For each auxiliary predictor, with its kept columns on the user's scale.
+    side: Sequence[AuxiliaryDesign]
     #: For new rows, only the sets and their numbers of cases mean anything.
     obs: Observations
 
@@ -72,10 +72,7 @@ class Rows:
     def auxiliary_predictors(self, x: Array) -> list[Array]:
         """The auxiliary predictors that go with `fixed_predictor`."""
         alpha = self.model.auxiliary_map @ x
-        return [
-            alpha[design.parameters] if matrix is None else matrix @ alpha[design.parameters]
-            for design, matrix in zip(self.model.auxiliary.designs, self.side)
-        ]
+        return [design.predictor(alpha) for design in self.side]
 
 
 def population_covariance(term: RandomTerm, theta: Array) -> Array:
@@ -153,10 +150,14 @@ def new_rows(
     )
 
 
-def _side(fit: Fitted, matrices: Mapping[str, ModelMatrix]) -> list[Array | None]:
+def _side(fit: Fitted, matrices: Mapping[str, SideMatrix]) -> list[AuxiliaryDesign]:
     described = zip(fit.family.auxiliary_names, fit.labels.auxiliary, fit.model.auxiliary.designs)
     return [
-        None if design.matrix is None else matrices[name].values[:, columns.kept]
+        design
+        if design.matrix is None
+        else replace(
+            design, matrix=matrices[name].values[:, columns.kept], offset=matrices[name].offset
+        )
         for name, columns, design in described
     ]
 

@@ -64,5 +64,6 @@ def _probe(fit: Fitted) -> Array:
 
 
 def _inputs(fit: Fitted, rows: Rows) -> Array:
-    others = [rows.offset, *rows.side, *(rows.slopes or ())]
+    side = [part for design in rows.side for part in (design.matrix, design.offset)]
+    others = [rows.offset, *side, *(rows.slopes or ())]
     return np.vstack([rows.X @ _probe(fit), *(v.T for v in others if v is not None)])
