@@ -10,6 +10,7 @@ __all__ = [
     "DataError",
     "DataWarning",
     "FormulaError",
+    "IdentificationWarning",
     "ModelError",
     "SeparationWarning",
     "SparseGLMMError",
@@ -54,8 +55,12 @@ class BoundaryWarning(SparseGLMMWarning):
     """An estimate lies on the edge of its range, so an output has no meaning."""
 
 
+class IdentificationWarning(SparseGLMMWarning):
+    """The data cannot tell some variances apart."""
+
+
 class SeparationWarning(SparseGLMMWarning):
-    """A coefficient has no finite estimate."""
+    """A coefficient has no finite estimate, or very nearly none."""
 
 
 def warn(message: str, category: type[SparseGLMMWarning]) -> None:

@@ -36,6 +36,25 @@ class LevelPrecision(ABC):
         """The derivatives in rho of the values, (k, entries), and of the log-determinant, (k,)."""
         return np.zeros((0, len(self.rows))), np.zeros(0)
 
+    def covariance_times(self, rho: Array, vectors: Array) -> tuple[Array, list[Array]]:
+        """inv(Q) times the columns of a (levels, k) array, and its derivatives in rho."""
+        from scipy.sparse.linalg import cg
+
+        def symmetric(values: Array) -> sparse.csr_array:
+            halved = np.where(self.rows == self.columns, 0.5, 1.0) * values
+            lower = sparse.csr_array((halved, (self.rows, self.columns)), (len(vectors),) * 2)
+            return sparse.csr_array(lower + lower.T)
+
+        # Iteration needs no factor, which for a large pedigree may not be affordable.
+        def solve(columns: Array) -> Array:
+            solutions = [cg(matrix, b, rtol=1e-10, maxiter=300, M=jacobi)[0] for b in columns.T]
+            return np.column_stack(solutions)
+
+        matrix = symmetric(self.values(rho))
+        jacobi = sparse.diags_array(1 / matrix.diagonal())
+        solved = solve(vectors)
+        return solved, [-solve(symmetric(slope) @ solved) for slope in self.derivatives(rho)[0]]
+
     def named_parameters(self, rho: Array) -> dict[str, tuple[float, Array]]:
         """Parameters to report, such as a correlation: the value and its gradient in rho."""
         return {}

@@ -80,6 +80,20 @@ class Settings:
         return estimate.chosen or self
 
 
+@dataclass(frozen=True)
+class Ridge:
+    """Variance parameters that can change together and leave the likelihood as it is."""
+
+    #: For each term, which entries of its G change, and whether its levels' correlation does.
+    entries: tuple[Array, ...]
+    level_correlations: tuple[bool, ...]
+    #: Whether the residual variance changes, or the scale behind a categorical response.
+    residual: bool
+    latent_error: bool
+    #: Whether it is flat only because the fixed effects absorb the change.
+    fixed_effects: bool
+
+
 @dataclass(frozen=True, kw_only=True)
 class Estimate:
     """Estimates on the internal scale of `Layout`. A method with more to say has a subclass."""
@@ -101,6 +115,8 @@ class Estimate:
     effect_covariances: tuple[Array, ...] = ()
     #: Directions of x, as rows, in which the likelihood rises for ever (separation).
     unbounded: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    #: The variances that the design cannot identify.
+    ridges: tuple[Ridge, ...] = ()
     #: A moment estimate of the dispersion, which is reported in place of the one in x.
     dispersion: float | None = None
     #: Degrees of freedom of t statistics; infinite for z statistics.

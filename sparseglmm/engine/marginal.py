@@ -1,5 +1,7 @@
 """The search that every approximation to the marginal likelihood shares."""
 
+import copy
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,12 +9,20 @@ import numpy as np
 
 from sparseglmm._types import Array
 from sparseglmm.engine.boundary import boundary_curvature
-from sparseglmm.engine.estimate import Estimate, vanished_auxiliary
+from sparseglmm.engine.estimate import Estimate
 from sparseglmm.engine.information import average_information
 from sparseglmm.engine.layout import Parameters
+from sparseglmm.engine.limits import largest_change, residual_share, run_off, vanished_residual
 from sparseglmm.engine.mode import State, factor_at, find_mode, state_at
 from sparseglmm.engine.monte_carlo import monte_carlo_notes
-from sparseglmm.engine.optimise import ON_EDGE, Evaluation, Objective, Optimum, maximise
+from sparseglmm.engine.optimise import (
+    INTERRUPTED,
+    ON_EDGE,
+    Evaluation,
+    Objective,
+    Optimum,
+    maximise,
+)
 from sparseglmm.engine.part import Part
 from sparseglmm.engine.problem import Problem
 from sparseglmm.engine.start import Start
@@ -23,6 +33,14 @@ Contribution = Callable[[Part, Parameters, float], tuple[float, float, Array] | 
 
 #: An entry of Lambda within this many standard errors of zero is zero.
 _NEGLIGIBLE = 1e-4
+#: The share of the variance at which a vanished residual is held. Rounding grows as its reciprocal.
+_HELD_SHARE = 1e-7
+#: The share from which it sets out again, if the likelihood turns out to want it back.
+_RELEASED_SHARE = 0.03
+#: The variance given to its log, which marks it as run off.
+_ADRIFT = 1e5
+#: Each dimension that a model fits exactly gains 1/2 for every unit that the log variance falls.
+EXACT_SLOPE = 0.25
 
 
 class MarginalObjective(Objective):
@@ -34,6 +52,7 @@ class MarginalObjective(Objective):
         self.n_exact = problem.layout.beta.stop if problem.family.is_quadratic else 0
         # A quadratic penalty holds the unbounded directions where the start left them.
         self._pinned = start.unbounded.T @ start.unbounded
+        self._rounding = 0.0
 
     def likelihood(self, x: Array, tolerance: float) -> tuple[float, float, Array] | None:
         """The log-likelihood, the noise in it and its gradient, with nothing pinned."""
@@ -52,7 +71,7 @@ class MarginalObjective(Objective):
             pull = self._pinned @ (x - self.start.x)
             value, gradient = value - 0.5 * pull @ pull, gradient - pull
         is_finite = np.isfinite(value + gradient.sum())
-        return Evaluation(x, float(value), gradient, noise) if is_finite else None
+        return Evaluation(x, float(value), gradient, noise + self._rounding) if is_finite else None
 
     def metric(self, x: Array) -> Array:
         return self.information(x) + self._pinned
@@ -86,7 +105,66 @@ class MarginalObjective(Objective):
         """Search from x (by default the start), as `optimise.maximise` does."""
         x = self.start.x if x is None else x
         first = self.first_evaluation(x, 1e-2 if inverse is None else self.rough_decrement)
-        return self.snap(maximise(self, first, max_iterations, inverse, measure=measure))
+        watch = self._residual_watch()
+        optimum = maximise(self, first, max_iterations, inverse, measure=measure, interrupt=watch)
+        if optimum.failure == INTERRUPTED:
+            optimum = self._without_residual(optimum, max_iterations, measure)
+        return self.snap(optimum)
+
+    def _residual_watch(self) -> Callable[[Evaluation], bool] | None:
+        """A test for a residual variance that nears zero, where a search drowns in rounding."""
+        alpha, size = self.problem.layout.alpha, self.problem.model.auxiliary.size
+        if not (self.problem.family.is_quadratic and size):
+            return None
+        # A direction that moves only some of the rows is shorter.
+        next_look, spacing = (8.0, 0.5) if size == 1 else (1.0, 0.2)
+
+        def has_vanished(at: Evaluation) -> bool:
+            nonlocal next_look
+            distance = float(np.linalg.norm((at.x - self.start.x)[alpha]))
+            if distance < next_look:
+                return False
+            next_look = distance + spacing
+            directions = vanished_residual(self.problem, self.information(at.x))
+            return bool(len(directions) and np.linalg.norm(directions @ at.gradient) < EXACT_SLOPE)
+
+        return has_vanished
+
+    def _without_residual(
+        self, stopped: Optimum, max_iterations: int, measure: bool, *, may_return: bool = True
+    ) -> Optimum:
+        """Go on from a search that has just been interrupted, with the vanished residual held."""
+        problem, information = self.problem, self.information(stopped.x)
+        directions = vanished_residual(problem, information)
+        fall = directions.T @ directions @ (stopped.x - self.start.x)
+        fall /= np.linalg.norm(fall)
+        share = float(residual_share(problem, fall @ information @ fall))
+        fall /= max(problem.map(largest_change, fall))
+        x = stopped.x + fall * math.log(max(share, 1e-3 * _HELD_SHARE) / _HELD_SHARE)
+
+        held, root_n = copy.copy(self), math.sqrt(problem.total_weight)
+        held.start = self.start._replace(x=x, unbounded=directions)
+        held._pinned, held._rounding = directions.T @ directions, 1e-14 / _HELD_SHARE * root_n
+        held.sample_size = max(self.sample_size, 1e4)  # longer differences, to rise above rounding
+        spent = stopped.n_iterations
+        first = held.first_evaluation(x, 1e-12)
+        optimum = maximise(held, first, max(max_iterations - spent, 0), measure=measure)
+        spent += optimum.n_iterations
+
+        last = self.evaluate(optimum.x, 1e-12)
+        if last is not None and last.gradient @ fall > EXACT_SLOPE:  # there is no maximum to hold
+            return maximise(self, last, max(max_iterations - spent, 0), measure=measure)
+        if may_return and last is not None and -last.gradient @ fall > 0.01 * _HELD_SHARE * root_n:
+            x = optimum.x - fall * math.log(_RELEASED_SHARE / _HELD_SHARE)
+            first, left = self.first_evaluation(x, 1e-12), max(max_iterations - spent, 0)
+            again = maximise(self, first, left, measure=measure, interrupt=self._residual_watch())
+            again = again._replace(n_iterations=spent + again.n_iterations)
+            if again.failure != INTERRUPTED:
+                return again
+            return self._without_residual(again, max_iterations, measure, may_return=False)
+        free = np.eye(len(x)) - held._pinned
+        covariance = free @ optimum.covariance @ free + _ADRIFT * held._pinned
+        return optimum._replace(covariance=covariance, n_iterations=spent)
 
     def first_evaluation(self, x: Array, tolerance: float) -> Evaluation:
         """Evaluate at x, shrinking its variances until the random effects have a mode."""
@@ -110,12 +188,19 @@ class MarginalObjective(Objective):
             x[theta][is_zero[theta] & structure.vanishing()] = 0.0
         return optimum._replace(x=x)
 
+    def vanished(self, x: Array, covariance: Array, information: Array | None = None) -> Array:
+        """The directions in which an extra parameter has run off, at the point evaluated last."""
+        directions = run_off(self.problem, covariance)
+        if len(directions) and self.problem.family.is_quadratic:
+            information = self.information(x) if information is None else information
+            return vanished_residual(self.problem, information)
+        return directions
+
     def estimate(self, optimum: Optimum, description: str, **fields: Any) -> Estimate:
         """The estimate at the end of a search, with the conditional modes there."""
         notes = monte_carlo_notes(self.problem, self, optimum.x, optimum.covariance)
         fields["notes"] = (*fields.get("notes", ()), *notes)
         final = self.evaluate(optimum.x, 1e-12)
-        vanished = vanished_auxiliary(self.problem.layout, optimum.covariance)
         return Estimate(
             x=optimum.x,
             covariance=optimum.covariance,
@@ -123,7 +208,9 @@ class MarginalObjective(Objective):
             description=description,
             failure=optimum.failure or (ON_EDGE if final is None else None),
             n_iterations=optimum.n_iterations,
-            unbounded=np.vstack([self.start.unbounded, vanished]),
+            unbounded=np.vstack(
+                [self.start.unbounded, self.vanished(optimum.x, optimum.covariance)]
+            ),
             **conditional_modes(self.problem, optimum.x),
             **fields,
         )

@@ -5,6 +5,7 @@ Distances are in standard errors, so every test here is free of the data's scale
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -128,11 +129,13 @@ def maximise(
     inverse: Array | None = None,
     *,
     measure: bool = True,
+    interrupt: Callable[[Evaluation], bool] | None = None,
 ) -> Optimum:
     """BFGS from the objective's metric (or from `inverse`), ended by one exact Newton step.
 
     Without `measure`, the search ends at `objective.rough_decrement` by BFGS's own estimate, which
-    is also the covariance that it returns.
+    is also the covariance that it returns. It fails as `INTERRUPTED` at a step that `interrupt`
+    accepts.
     """
     current = start
     if inverse is None:
@@ -180,6 +183,8 @@ def maximise(
         if trial is None:
             next_measurement, is_precise = iteration, False
             continue
+        if interrupt is not None and interrupt(trial):
+            return Optimum(trial.x, inverse, INTERRUPTED, iteration + 1)
         inverse = _bfgs(inverse, trial.x - current.x, current.gradient - trial.gradient)
         # Far from the maximum, old curvature says little about the new.
         if (length < 1 and decrement > 1) or _has_drifted(inverse, anchor):
@@ -193,6 +198,7 @@ ON_EDGE = (
     "the likelihood has no smooth maximum here: a mean lies on the edge of the range that the link "
     "allows, or the model can fit the data exactly"
 )
+INTERRUPTED = "the search was interrupted"
 _STALLED = "no step improved the log-likelihood"
 
 

@@ -1,7 +1,7 @@
 """Gaussian likelihoods that are highest where the residual variance is small or zero."""
 
 from sparseglmm._types import Array
-from sparseglmm.engine.marginal import MarginalObjective
+from sparseglmm.engine.marginal import EXACT_SLOPE, MarginalObjective
 from sparseglmm.engine.optimise import Evaluation, Optimum
 from sparseglmm.linalg.dense import positive_inverse
 
@@ -48,9 +48,9 @@ def _still_accurate(objective: MarginalObjective, x: Array) -> Evaluation | None
 
 
 def _is_rising(objective: MarginalObjective, at: Evaluation | None) -> bool:
-    """Each exactly fitted dimension gains 1/2 for every unit that the log variance falls."""
+    """Whether the likelihood gains from a smaller residual as it does in an exact fit."""
     alpha = objective.problem.layout.alpha
-    return at is not None and bool(at.gradient[alpha] @ _unit_rise(objective) < -0.25)
+    return at is not None and bool(at.gradient[alpha] @ _unit_rise(objective) < -EXACT_SLOPE)
 
 
 def _best_of_two(

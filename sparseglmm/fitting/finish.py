@@ -1,9 +1,11 @@
 """Run an estimator and label what it returns."""
 
 from sparseglmm.engine.estimate import Estimate, Settings
+from sparseglmm.engine.identification import with_ridges
 from sparseglmm.engine.model import Model
-from sparseglmm.errors import ConvergenceWarning, SeparationWarning, warn
+from sparseglmm.errors import ConvergenceWarning, IdentificationWarning, SeparationWarning, warn
 from sparseglmm.fitting.request import Request
+from sparseglmm.results import cautions
 from sparseglmm.results.fit import FitResult
 from sparseglmm.results.labels import Labels
 
@@ -13,7 +15,7 @@ def fit_model(model: Model, labels: Labels, request: Request) -> FitResult:
     settings = request.settings(has_terms=bool(model.terms))
     resolve = settings.method.resolve_names
     estimate = (settings if resolve is None else resolve(labels, settings)).run(model)
-    result = labelled(model, labels, settings, estimate)
+    result = labelled(model, labels, settings, with_ridges(model, settings, estimate))
     warn_about(result)
     return result
 
@@ -24,8 +26,10 @@ def labelled(model: Model, labels: Labels, settings: Settings, estimate: Estimat
 
 
 def warn_about(result: FitResult) -> None:
-    """Warn if the fit did not converge or has infinite coefficients."""
-    if result._separation_note:
-        warn(result._separation_note, SeparationWarning)
+    """Warn if the fit did not converge, or has infinite coefficients or unidentified variances."""
+    if separation := result._separation_note or cautions.near_separation_note(result._fitted):
+        warn(separation, SeparationWarning)
+    for note in cautions.unidentified_notes(result._fitted):
+        warn(note, IdentificationWarning)
     if not result.converged:
         warn(f"The fit did not converge: {result._estimate.failure}.", ConvergenceWarning)

@@ -78,7 +78,11 @@ def correlation_parameters(fit: Fitted) -> dict[str, tuple[float, float]]:
                 error = np.sqrt(slope @ estimate.covariance[span, span] @ slope)
                 # With no variance the correlation is arbitrary, and at a limit it has no error.
                 value = value if term_covariance(fit, position)[0].any() else np.nan
-                error = error if error and not np.isnan(value) else np.nan
+                is_flat = any(
+                    ridge.entries[position].any() or ridge.level_correlations[position]
+                    for ridge in estimate.ridges
+                )
+                error = error if error and not (np.isnan(value) or is_flat) else np.nan
                 found[f"{labels.group}: {name}"] = value, float(error)
     return found
 
@@ -93,6 +97,8 @@ def variance_components(fit: Fitted) -> pd.DataFrame:
         spreads = np.einsum("kab,kl,lab->ab", derivatives, covariance, derivatives)
         # A fixed variance, or one on the boundary, has no standard error.
         errors = np.sqrt(np.where(spreads > 0, spreads, np.nan))
+        for ridge in fit.estimate.ridges:
+            errors[ridge.entries[position]] = np.nan
         names, sd = effect_names(fit, [position]), np.sqrt(np.diag(matrix))
         for a, name in enumerate(names):
             rows.append((labels.group, name, "", matrix[a, a], errors[a, a], sd[a], np.nan))

@@ -114,6 +114,8 @@ def has_dispersion_formula(fit: Fitted) -> bool:
 
 def dispersion_error(fit: Fitted) -> float:
     """The standard error of a constant dispersion, by the delta method."""
+    if any(ridge.residual for ridge in fit.estimate.ridges):
+        return np.nan
     submodel = submodels(fit)["dispersion"]
     slope = get_link(fit.family.dispersion_link).inverse_slope(submodel._values)
     return float(slope[0] * submodel._errors[0])

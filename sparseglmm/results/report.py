@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sparseglmm._types import Array
-from sparseglmm.results import effects, parameters
+from sparseglmm.results import cautions, effects, parameters
 from sparseglmm.results.fitted import Fitted
 from sparseglmm.results.summary import Summary
 
@@ -70,7 +70,7 @@ def separation_note(fit: Fitted) -> str | None:
             names += list(table._names[np.isinf(table._values)])
     if not names:
         return None
-    shown = ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+    shown = cautions.listed(names)
     return (
         f"Separation: no finite estimate exists for {shown}, because some rows can be fitted "
         "perfectly, as when a level's responses are all zero or all alike. The other estimates "
@@ -182,8 +182,9 @@ def _notes(fit: Fitted) -> list[str]:
         notes.append(
             f"Dropped as constant or collinear: {', '.join(fit.labels.fixed.dropped_names)}."
         )
-    if separation := separation_note(fit):
+    if separation := separation_note(fit) or cautions.near_separation_note(fit):
         notes.append(separation)
+    notes += cautions.unidentified_notes(fit)
     if singular := effects.singular_groups(fit):
         notes.append(
             f"Boundary (singular) fit for {', '.join(singular)}: a variance is zero or a "
@@ -195,8 +196,10 @@ def _notes(fit: Fitted) -> list[str]:
         elif name in _LIMITS and np.isinf(submodel._values).any():
             is_everywhere = len(submodel._values) == 1 or np.isnan(submodel._values).any()
             where = "" if is_everywhere else " in some rows, or another limit of its range"
+            is_residual = name == "dispersion" and not fit.family.support.is_discrete
+            what = "no residual variance" if is_residual else _LIMITS[name]
             notes.append(
-                f"Boundary fit: the data show {_LIMITS[name]}{where}. The standard errors of the "
+                f"Boundary fit: the data show {what}{where}. The standard errors of the "
                 "coefficients remain valid."
             )
     pairs = list(zip(fit.labels.terms, fit.model.terms))

@@ -232,6 +232,7 @@ def test_the_higher_of_two_maxima_is_found_in_a_tiny_gaussian_model():
     assert sg.fit(data=data, reml=False, **arguments).llf == pytest.approx(-8.146189, abs=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore::sparseglmm.errors.IdentificationWarning")
 @pytest.mark.parametrize("order", range(4))
 @pytest.mark.parametrize(
     ("seed", "text"), [(1891, "local maximum"), (8592, "local maximum"), (8826, "exactly")]

@@ -146,9 +146,10 @@ def test_dummies_in_sparse_form_give_the_same_fit(response, family, monkeypatch)
     formula, built, build = f"{response} ~ z + C(level) + x + (1 | g)", [], mostly_zero.MostlyZero
     monkeypatch.setattr(mostly_zero, "MostlyZero", lambda *args: built.append(1) or build(*args))
     fit = sg.fit(formula, data, family)
+    n_built = len(built)
     monkeypatch.setattr(mostly_zero, "_FEWEST_COLUMNS", 99)
     expected = sg.fit(formula, data, family)
-    assert len(built) == 1
+    assert len(built) == n_built > 0
     np.testing.assert_allclose(fit.params, expected.params, rtol=1e-6, atol=1e-8)
     np.testing.assert_allclose(fit.bse, expected.bse, rtol=1e-5)
 

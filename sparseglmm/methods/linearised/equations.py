@@ -16,7 +16,7 @@ import numpy as np
 from sparseglmm._checks import check_choice
 from sparseglmm._types import Array
 from sparseglmm.engine import glm
-from sparseglmm.engine.estimate import Estimate, Settings, vanished_auxiliary
+from sparseglmm.engine.estimate import Estimate, Settings
 from sparseglmm.engine.fixed_point import Equations, Step
 from sparseglmm.engine.information import absorb, conditional_curvature
 from sparseglmm.engine.laplace import laplace_gradient
@@ -106,9 +106,7 @@ def estimate_problem(
         description=f"{name}, {'REML' if settings.reml else 'ML'} variances",
         failure=failure,
         n_iterations=n_iterations,
-        unbounded=np.vstack(
-            [objective.start.unbounded, vanished_auxiliary(model.layout, covariance)]
-        ),
+        unbounded=np.vstack([objective.start.unbounded, objective.vanished(x, covariance, metric)]),
         dispersion=None if scale == 1 else phi,
         notes=tuple(notes),
         penalised_loglik=penalised,

@@ -1,0 +1,107 @@
+"""Why some estimates of a fit should not be taken at face value, in the user's terms."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from sparseglmm.engine.estimate import Ridge
+from sparseglmm.results import effects
+from sparseglmm.results.fitted import Fitted
+
+#: In standard deviations of the latent error: a predictor that leaves no doubt about a response,
+#: an error of the predictor that leaves its probability open, and an incredible random effect.
+_CERTAIN, _OPEN, _INCREDIBLE = 3.0, 2.5, 10.0
+
+
+def listed(names: Sequence[str], most: int = 12) -> str:
+    """The first names, and how many more there are."""
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" * (len(names) > most))
+
+
+def unidentified_notes(fit: Fitted) -> list[str]:
+    """For each set of variances that the data cannot tell apart, their names and what to do."""
+    return [_describe(fit, ridge) for ridge in fit.estimate.ridges]
+
+
+def _describe(fit: Fitted, ridge: Ridge) -> str:
+    names, terms = [], []
+    for position, labels in enumerate(fit.labels.terms):
+        of_term = effects.effect_names(fit, [position])
+        entries = ridge.entries[position]
+        found = [f"var({name})" for name, flat in zip(of_term, entries.diagonal()) if flat]
+        found += [f"cov({of_term[a]}, {of_term[b]})" for a, b in np.argwhere(np.triu(entries, 1))]
+        found += ["the correlation between levels"] * ridge.level_correlations[position]
+        if found:
+            names.append(f"{listed(found, 6)} of {labels.group}")
+            terms.append(position)
+    names += ["the residual variance"] * ridge.residual
+    names += ["the scale of the latent response"] * ridge.latent_error
+    subject = " and ".join(filter(None, ["; ".join(names[:-1]), names[-1]]))
+
+    if ridge.fixed_effects and ridge.residual:
+        return (
+            f"Not identified: {subject}. The fixed effects leave too little variation to tell "
+            "them apart, so the values given are arbitrary, as are the standard errors of the "
+            "coefficients. Use fewer fixed or random effects."
+        )
+    if ridge.fixed_effects:
+        return (
+            f"Not identified: {subject}. The fixed effects already account for what these random "
+            "effects could show, so the values given are arbitrary, as are the standard errors of "
+            "the coefficients that they overlap. Make the factor either fixed or random."
+        )
+    if ridge.latent_error:
+        return (
+            f"Not identified: {subject}. There are as many random effects as single categorical "
+            "responses, so only the shape of the link separates them, and the size of the "
+            "coefficients is arbitrary too. Use fewer random effects for each group."
+        )
+    if not terms:
+        advice = "Simplify the dispersion formula."
+    elif ridge.residual:
+        advice = (
+            "The groups have too few rows for this many parameters: remove a random slope, use a "
+            "simpler covariance, or read the residual and the random effects only as a sum."
+        )
+    elif len(terms) > 1:
+        advice = "These terms describe the same variation: remove one of them."
+    else:
+        advice = (
+            "Remove a random effect that does not vary within the groups or repeats another, or "
+            "use a simpler covariance."
+        )
+    return (
+        f"Not identified: {subject}. Other values fit the data equally well, so those given are "
+        f"one choice of many and have no standard errors. The coefficients are valid. {advice}"
+    )
+
+
+def near_separation_note(fit: Fitted) -> str | None:
+    """A warning where finite estimates fit nearly every categorical response with certainty."""
+    family, layout, method = fit.family, fit.model.layout, fit.settings.method
+    estimate = fit.estimate.model_based or fit.estimate
+    if not (family.support.is_categorical and family.link.is_unitless and len(estimate.eta)):
+        return None
+    if method.is_bayesian or method.has_mass_points or estimate.unbounded[:, layout.beta].any():
+        return None
+    unit = 1.0 if family.link.name == "probit" else math.pi / math.sqrt(3)
+    variances = np.nan_to_num(np.diag(estimate.covariance)[layout.beta])
+    is_open = variances.sum() > (_OPEN * unit) ** 2 * max(1.0, len(variances) / 4)
+    huge = [
+        labels.group
+        for labels, term, factor in zip(
+            fit.labels.terms, fit.model.terms, layout.unpack(estimate.x).factors
+        )
+        if term.structure.n_parameters
+        and term.precision is None
+        and np.linalg.norm(factor) > _INCREDIBLE * unit
+    ]
+    if not (is_open or huge) or np.median(np.abs(estimate.eta)) < _CERTAIN * unit:
+        return None
+    variance = f" and the variance of {listed(list(dict.fromkeys(huge)))}" if huge else ""
+    return (
+        "Near separation: the model fits most responses with near certainty, so the size of the "
+        f"coefficients{variance} rests on a few rows, and Wald tests and intervals are unreliable. "
+        'Use likelihood-ratio tests, a simpler model, or priors with method="mcmc".'
+    )
