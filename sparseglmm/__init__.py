@@ -53,7 +53,9 @@ def __getattr__(name: str) -> Any:
     if name in _MODULES:
         return import_module(f"{__name__}.{name}")
     if name in _HOMES:
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        from sparseglmm._keywords import public
+
+        return public(f"{__name__}.{_HOMES[name]}", name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -4,17 +4,20 @@ from importlib import resources
 
 import pandas as pd
 
+from sparseglmm._keywords import checked
 from sparseglmm.datasets._catalogue import CATALOGUE
 from sparseglmm.errors import DataError
 
 __all__ = ["load", "names"]
 
 
+@checked
 def names() -> list[str]:
     """Return the names that `load` accepts, in alphabetical order."""
     return sorted(CATALOGUE)
 
 
+@checked
 def load(name: str) -> pd.DataFrame:
     """Load one of the tables that come with the package.
 

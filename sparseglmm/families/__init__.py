@@ -1,7 +1,8 @@
 """Response distributions. `sg.fit` takes one of these objects, or its name, as `family`."""
 
-from importlib import import_module
 from typing import Any
+
+from sparseglmm._keywords import public
 
 #: name: (module, class). A family is imported when it is first used.
 _FAMILIES = {
@@ -29,7 +30,7 @@ __all__ = sorted(_MODULES)
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+    return public(f"{__name__}.{_MODULES[name]}", name)
 
 
 def __dir__() -> list[str]:

@@ -3,12 +3,12 @@
 import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from difflib import get_close_matches
 from importlib import import_module
 from typing import Any
 
 from sparseglmm import families
 from sparseglmm._checks import check_choice, check_count, check_flag
+from sparseglmm._keywords import nearest
 from sparseglmm.design.formula import side_offsets
 from sparseglmm.engine.estimate import Settings
 from sparseglmm.errors import FormulaError, ModelError
@@ -21,14 +21,9 @@ _WEIGHTS_ADVICE = (
     "trials= for binomial totals, freq_weights= for counts of identical rows, survey= for sampling "
     "weights, or dispersion= for rows of unequal variance."
 )
-#: What other packages call our arguments.
-_ELSEWHERE = {
+#: Arguments of other packages that have no counterpart here.
+_ADVICE = {
     "nagq": 'Did you mean nodes=, with method="agq"?',
-    "maxiter": "Did you mean max_iterations=?",
-    "n_jobs": "Did you mean threads=?",
-    "verbose": "Did you mean progress=?",
-    "ziformula": "Did you mean zero_inflation=?",
-    "dispformula": "Did you mean dispersion=?",
     "exposure": "Give its logarithm as offset=.",
     **dict.fromkeys(
         ("groups", "random", "re_formula"), "Random terms go in the formula, as in (1 | group)."
@@ -108,8 +103,7 @@ def _unknown_option(option: str, method: str) -> str:
     if option in arguments:
         return f"{option}= does not apply here. It is an argument of sg.fit."
     known = [*arguments, *(name for names in options.values() for name in names)]
-    close = get_close_matches(option.lower(), known, n=1)
-    meant = _ELSEWHERE.get(option.lower()) or (close and f"Did you mean {close[0]}=?")
+    meant = _ADVICE.get(option.lower()) or nearest(option, known)
     return f"{option}= is an unknown argument. {meant or 'See help(sg.fit) for the list.'}"
 
 

@@ -1,7 +1,8 @@
 """Pictures of fits. Each function takes and returns matplotlib axes."""
 
-from importlib import import_module
 from typing import Any
+
+from sparseglmm._keywords import public
 
 #: The module of each plot. Imports wait for first use.
 _HOMES = {
@@ -21,7 +22,7 @@ __all__ = sorted(_HOMES)
 
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        return public(f"{__name__}.{_HOMES[name]}", name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sparseglmm._keywords import check_methods
+
 _WIDTH = 96
 
 
@@ -67,6 +69,10 @@ class Summary:
 
 class Printed:
     """A result that shows as its summary, and that cannot be changed."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        check_methods(cls)
 
     def summary(self) -> Summary:
         """A report to print."""

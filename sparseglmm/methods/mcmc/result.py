@@ -1,5 +1,6 @@
 """The result of `method="mcmc"`."""
 
+import inspect
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sparseglmm._checks import check_alpha, check_choice
+from sparseglmm._keywords import refuse_unknown
 from sparseglmm._types import Array
 from sparseglmm.engine.estimate import Estimate, Settings
 from sparseglmm.engine.model import Model
@@ -151,7 +153,9 @@ class McmcResult(FitResult):
             With the columns ``lower`` and ``upper``.
         """
         check_choice("For an mcmc fit, method", method, ("posterior",))
+        known = list(inspect.signature(FitResult.conf_int).parameters)[1:]
         for name, value in others.items():
+            refuse_unknown(name, known, "conf_int")
             if value is not None:
                 raise ModelError(f"{name}= does not apply to the credible limits of an mcmc fit.")
         tails = [check_alpha(alpha) / 2, 1 - alpha / 2]
