@@ -26,14 +26,12 @@ def ratings(kind, n_rows, rng):
 
 def differences(data, formula, family):
     """The gaps in the estimates, their errors, the log-likelihood and the conditional errors."""
-    exact, found = (
-        sg.fit(formula, data, family, solver=name, progress=False)._estimate
-        for name in ("auto", "krylov")
-    )
+    fits = [sg.fit(formula, data, family, solver=s, progress=False) for s in ("auto", "krylov")]
+    exact, found = (fit._estimate for fit in fits)
     assert exact.solver != "krylov", "too many rows for a direct solver"
     errors = np.sqrt(np.diag(exact.covariance))
-    pairs = zip(found.effect_covariances, exact.effect_covariances, strict=True)
-    conditional = [np.sqrt(ours / theirs).ravel() - 1 for ours, theirs in pairs]
+    pairs = zip(*(fit.random_effects_se.values() for fit in fits), strict=True)
+    conditional = [(ours / theirs).to_numpy().ravel() - 1 for theirs, ours in pairs]
     return (
         np.abs((found.x - exact.x) / errors).max(),
         np.abs(np.sqrt(np.diag(found.covariance)) / errors - 1).max(),

@@ -26,7 +26,7 @@ def monte_carlo_notes(
     if other is not None and np.isfinite(covariance).all():
         shifts = np.abs(covariance @ other.gradient) / np.sqrt(np.diag(covariance))
         note += f" Other probes moved the estimates by at most {shifts.max():.1g} standard errors."
-    return (note + " The standard errors of single random effects are approximate.",)
+    return (note,)
 
 
 def _error(part: Part) -> tuple[float, int]:

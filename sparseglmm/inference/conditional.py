@@ -11,6 +11,7 @@ from scipy import sparse
 from sparseglmm._types import Array
 from sparseglmm.engine.estimate import Estimate, Settings
 from sparseglmm.engine.layout import Parameters
+from sparseglmm.engine.marginal import conditional_modes
 from sparseglmm.engine.mode import State, find_mode
 from sparseglmm.engine.model import Model
 from sparseglmm.engine.part import Part
@@ -18,6 +19,7 @@ from sparseglmm.engine.problem import Problem
 from sparseglmm.errors import ModelError
 from sparseglmm.inference.delta import delta_variances
 from sparseglmm.inference.prediction_errors import SumErrors, mode_slopes, sum_errors
+from sparseglmm.inference.probing import over_probes
 from sparseglmm.linalg.choice import make_solver
 from sparseglmm.linalg.slots import Slots, gather_blocks
 
@@ -36,6 +38,19 @@ class Conditional:
     def mode_slopes(self) -> tuple[Array, ...]:
         """For each term, the (levels, D, location parameters) derivatives of its modes."""
         return self._problem.join_levels(self._problem.map(_slopes, *self._at(self._estimate.x)))
+
+    def probe_corrections(self) -> tuple[Array, ...]:
+        """For each term, what further random probes add to its (levels, D) variances."""
+        problem, x, shapes = self._problem, self._estimate.x, self._estimate.effects
+        problem.map(_state, self._model.layout.unpack(x))
+
+        def variances() -> Array:
+            terms = conditional_modes(problem, x)["effect_covariances"]
+            return np.concatenate([np.einsum("laa->la", matrices).ravel() for matrices in terms])
+
+        first, mean = over_probes([part.solver for part in problem.parts], variances)
+        pieces = np.split(mean - first, np.cumsum([effects.size for effects in shapes])[:-1])
+        return tuple(piece.reshape(effects.shape) for piece, effects in zip(pieces, shapes))
 
     def coefficient_variances(self) -> tuple[Array, ...]:
         """For each term, the (levels, D) variances that estimated coefficients give its modes."""
@@ -151,9 +166,13 @@ def _covariances(
     values[slots.extra_positions] = fitted
     solver = make_solver(slots.pattern)
     solver.factor(values)
-    inverse = solver.selected_inverse()
-    products = [slots.times_symmetric(design, inverse) for design in designs]
-    return rows, np.einsum("asn,bsn->nab", designs, products)
+
+    def of_rows() -> Array:
+        inverse = solver.selected_inverse()
+        products = [slots.times_symmetric(design, inverse) for design in designs]
+        return np.asarray(np.einsum("asn,bsn->nab", designs, products))
+
+    return rows, over_probes([solver], of_rows)[1]
 
 
 def _lay_out(

@@ -19,7 +19,7 @@ from sparseglmm.results import effects, parameters, report
 from sparseglmm.results.after_fit import AfterFit
 from sparseglmm.results.coefficients import Coefficients
 from sparseglmm.results.labels import Labels
-from sparseglmm.results.outputs import influence, prediction, residuals, satterthwaite
+from sparseglmm.results.outputs import effect_errors, influence, residuals, satterthwaite
 from sparseglmm.results.summary import Summary
 
 
@@ -185,18 +185,20 @@ class FitResult(AfterFit):
     @property
     def random_effects_se(self) -> dict[str, pd.DataFrame]:
         """Their conditional standard deviations, with the parameters taken as known."""
-        variances = [
-            np.diagonal(blocks, axis1=1, axis2=2) for blocks in self._estimate.effect_covariances
-        ]
-        return effects.by_group(
-            self._fitted, [np.sqrt(np.maximum(variance, 0.0)) for variance in variances]
-        )
+        return effects.by_group(self._fitted, list(map(np.sqrt, self._effect_variances)))
 
     @property
     def random_effects_rmse(self) -> dict[str, pd.DataFrame]:
         """Their errors of prediction, which also allow for the estimated coefficients."""
         with computing():
-            return effects.by_group(self._fitted, prediction.effect_errors(self._fitted))
+            added = effect_errors.coefficient_variances(self._fitted)
+        pairs = zip(self._effect_variances, added, strict=True)
+        return effects.by_group(self._fitted, [np.sqrt(a + b) for a, b in pairs])
+
+    @cached_property
+    def _effect_variances(self) -> list[Array]:
+        with computing():
+            return effect_errors.conditional_variances(self._fitted)
 
     # Row by row
 

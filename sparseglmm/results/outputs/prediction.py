@@ -169,21 +169,6 @@ def predict_interval(
     return pd.concat(labelled, axis=1)
 
 
-def effect_errors(fit: Fitted) -> list[Array]:
-    """For each term, the (levels, D) root mean squared errors of its predicted effects."""
-    if not fit.model.terms:
-        return []
-    what = "An error of prediction that allows for the coefficients"
-    require_normal_effects(fit, what, "See random_effects_se.")
-    if fit.family.support.has_risk_sets:
-        raise ModelError(f"{what} is not available for a Cox model. See random_effects_se.")
-    added = Conditional(fit.model, fit.settings, fit.estimate).coefficient_variances()
-    given = (
-        np.diagonal(matrices, axis1=1, axis2=2) for matrices in fit.estimate.effect_covariances
-    )
-    return [np.sqrt(np.maximum(a, 0.0) + b) for a, b in zip(given, added, strict=True)]
-
-
 def _at(fit: Fitted) -> tuple[Any, ...]:
     return fit.x, fit.estimate, fit.model.layout
 
