@@ -18,7 +18,12 @@ from sparseglmm.engine.part import Part
 from sparseglmm.engine.problem import Problem
 from sparseglmm.errors import ModelError
 from sparseglmm.inference.delta import delta_variances
-from sparseglmm.inference.prediction_errors import SumErrors, mode_slopes, sum_errors
+from sparseglmm.inference.prediction_errors import (
+    SumErrors,
+    mode_slopes,
+    sum_errors,
+    variance_changes,
+)
 from sparseglmm.inference.probing import over_probes
 from sparseglmm.linalg.choice import make_solver
 from sparseglmm.linalg.slots import Slots, gather_blocks
@@ -70,14 +75,10 @@ class Conditional:
             sparse.csc_array(weights @ sparse.kron(sparse.identity(term.n_levels), term.scaling))
             for term, weights in zip(model.terms, loadings, strict=True)
         ]
-        arguments = (
-            standardised,
-            self._variance_changes(),
-            self._estimate.covariance_kind == "survey",
-        )
-        total = SumErrors(
-            np.zeros((count, count)), np.zeros((count, model.layout.location.stop)), np.zeros(count)
-        )
+        changes = variance_changes(model, self._estimate)
+        arguments = standardised, changes, self._estimate.covariance_kind == "survey"
+        widths = (count,), (model.layout.location.stop,), (), (len(changes),)
+        total = SumErrors(*(np.zeros((count, *width)) for width in widths))
         lock = threading.Lock()
 
         def add(part: Part) -> None:
@@ -87,24 +88,10 @@ class Conditional:
                     total.covariance[np.ix_(sums, sums)] += errors.covariance
                     total.slopes[sums] += errors.slopes
                     total.excess[sums] += errors.excess
+                    total.drifts[sums] += errors.drifts
 
         self._problem.map(add)
         return total
-
-    def _variance_changes(self) -> Array:
-        """A root, as rows, of the covariance of the variances and of a common residual variance."""
-        model, layout = self._model, self._model.layout
-        is_variance = np.arange(layout.size) >= layout.alpha.stop
-        is_variance[layout.alpha] = model.family.has_residual_variance and model.auxiliary.size == 1
-        covariance = self._estimate.covariance
-        # A parameter that has run off, or has no standard error, is taken as known.
-        is_variance &= np.isfinite(np.diag(covariance)) & ~self._estimate.unbounded.reshape(
-            -1, layout.size
-        ).any(axis=0)
-        values, vectors = np.linalg.eigh(covariance[np.ix_(is_variance, is_variance)])
-        changes = np.zeros((len(values), layout.size))
-        changes[:, is_variance] = (vectors * np.sqrt(np.maximum(values, 0.0))).T
-        return changes
 
     def modes(self, x: Array) -> tuple[Array, ...]:
         """For each term, the (levels, D) modes on the user's scale."""

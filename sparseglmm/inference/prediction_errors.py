@@ -13,8 +13,10 @@ from scipy import sparse
 
 from sparseglmm._threads import row_chunks
 from sparseglmm._types import Array
+from sparseglmm.engine.estimate import Estimate
 from sparseglmm.engine.layout import Parameters
 from sparseglmm.engine.mode import State
+from sparseglmm.engine.model import Model
 from sparseglmm.engine.part import Block, Part
 from sparseglmm.engine.prior import Related
 
@@ -31,6 +33,22 @@ class SumErrors(NamedTuple):
     slopes: Array
     #: (k,): what the estimated variances add to each mean squared error.
     excess: Array
+    #: (k, changes): how the variances in `covariance` move with each change in the variances.
+    drifts: Array
+
+
+def variance_changes(model: Model, estimate: Estimate) -> Array:
+    """A root, as rows, of the covariance of the variances and of a common residual variance."""
+    layout, covariance = model.layout, estimate.covariance
+    is_variance = np.arange(layout.size) >= layout.alpha.stop
+    is_variance[layout.alpha] = model.family.has_residual_variance and model.auxiliary.size == 1
+    # A parameter that has run off, or has no standard error, is taken as known.
+    has_run_off = estimate.unbounded.reshape(-1, layout.size).any(axis=0)
+    is_variance &= np.isfinite(np.diag(covariance)) & ~has_run_off
+    values, vectors = np.linalg.eigh(covariance[np.ix_(is_variance, is_variance)])
+    changes = np.zeros((len(values), layout.size))
+    changes[:, is_variance] = (vectors * np.sqrt(np.maximum(values, 0.0))).T
+    return changes
 
 
 def mode_slopes(part: Part, state: State) -> Array:
@@ -80,6 +98,7 @@ def sum_errors(
         return part.solver.solve(np.ascontiguousarray(vectors @ factor)) @ factor.T
 
     covariance, excess = np.empty((len(touched),) * 2), np.zeros(len(touched))
+    drifts = np.outer(np.ones(len(touched)), changes[:, part.layout.alpha].sum(axis=1))
     for sums in row_chunks(len(touched), max(_BATCH // b.shape[1], 1)):
         dense = b[sums].toarray()
         solved = conditional(dense)
@@ -87,11 +106,14 @@ def sum_errors(
         if surplus is not None:
             covariance[sums] += (b @ conditional(solved @ surplus).T).T
         unexplained = dense - solved @ gram
-        for mover in movers:
+        drifts[sums] *= np.einsum("kq,kq->k", dense, solved)[:, None]
+        for change, mover in enumerate(movers):
             moved = mover(unexplained)
+            drifts[sums, change] += np.einsum("kq,kq->k", unexplained, moved)
             pulled = moved @ gram
             excess[sums] += 2 * np.einsum("kq,kq->k", pulled, moved - conditional(pulled))
-    return touched, SumErrors(covariance, spherical @ mode_slopes(part, state).T, excess)
+    slopes = spherical @ mode_slopes(part, state).T
+    return touched, SumErrors(covariance, slopes, excess, drifts)
 
 
 def _of_block(loadings: sparse.csc_array, block: Block) -> sparse.csc_array:

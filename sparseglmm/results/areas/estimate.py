@@ -12,10 +12,11 @@ from sparseglmm._types import Array
 from sparseglmm.errors import DataWarning, SeparationWarning, warn
 from sparseglmm.inference.conditional import Conditional
 from sparseglmm.inference.delta import delta_covariance, is_unbounded
+from sparseglmm.inference.prediction_errors import variance_changes
 from sparseglmm.inference.wald import limits_in_range
 from sparseglmm.results.areas.finite import Finite
 from sparseglmm.results.areas.population import Population
-from sparseglmm.results.areas.result import AreaEstimates
+from sparseglmm.results.areas.result import AreaEstimates, Limits
 from sparseglmm.results.effects import singular_groups
 from sparseglmm.results.fitted import Fitted
 from sparseglmm.results.outputs.averages import parameter_slopes
@@ -26,6 +27,8 @@ from sparseglmm.results.support import require_normal_effects, separated_directi
 
 #: The entries of X that are written out at once.
 _BATCH = 2**21
+#: Beside a zero variance Satterthwaite's df vanish, and would give limits of any width.
+_FEWEST_DF = 3.0
 
 
 class _Means(NamedTuple):
@@ -66,14 +69,15 @@ def poststratify(fit: Fitted, population: Population, finite: Finite | None) -> 
 
     slopes = _slopes(fit, population, cells, random)
     covariance, excess = np.zeros((count, count)), np.zeros(count)
+    drifts = _unsampled_drifts(fit, population, cells.by_eta)
     if len(population.unnamed) < len(fit.model.terms):
         loadings = [_loadings(population, cells.by_eta, Z) for Z in population.rows.Z]
         errors = Conditional(fit.model, fit.settings, fit.estimate).sum_errors(loadings)
         slopes[:, fit.model.layout.location] += errors.slopes
-        covariance, excess = errors.covariance, errors.excess
+        covariance, excess, drifts = errors.covariance, errors.excess, drifts + errors.drifts
     covariance += delta_covariance(slopes, fit.estimate.covariance)
     covariance[np.diag_indices(count)] += excess
-    unsampled = _unsampled_covariance(fit, population, cells.by_eta)
+    unsampled = _unsampled_covariance(fit, population, cells.by_eta, fit.x)
     spreads = np.sqrt(np.diag(covariance) + unsampled.diagonal())
     stretch = _stretch(medians, np.sqrt(unsampled.diagonal()), fit.family.support.mean_range)
     entries = unsampled.tocoo()
@@ -87,6 +91,7 @@ def poststratify(fit: Fitted, population: Population, finite: Finite | None) -> 
             values, medians, spreads, covariance, cells.predict, random
         )
         notes.append(finite.note)
+        drifts *= finite.unknown[:, None] ** 2
     is_open = np.tile(averaging @ inestimable_rows(fit, population.rows) > 0, len(cells.by_eta))
     is_infinite = is_unbounded(slopes, separated_directions(fit))
     for unknown, why, kind in (
@@ -98,8 +103,11 @@ def poststratify(fit: Fitted, population: Population, finite: Finite | None) -> 
             warn(notes[-1], kind)
             covariance[unknown] = covariance[:, unknown] = spreads[unknown] = np.nan
     values[is_open] = np.nan
-    df = fit.df_of_each(slopes)
-    return AreaEstimates(fit, population.names, values, covariance, notes, df, (medians, spreads))
+    # The errors rest on estimated variances, so the limits are t limits, with Satterthwaite's df.
+    df = np.nan_to_num(2 * spreads**4 / (drifts**2).sum(axis=1), nan=np.inf, posinf=np.inf)
+    df = np.minimum(np.maximum(df, _FEWEST_DF), fit.df_of_each(slopes))
+    limits = Limits(medians, spreads, is_attainable=finite is not None)
+    return AreaEstimates(fit, population.names, values, covariance, notes, df, limits)
 
 
 def _slopes(fit: Fitted, population: Population, cells: _Means, random: Array) -> Array:
@@ -135,11 +143,13 @@ def _loadings(population: Population, by_eta: Array, Z: sparse.bsr_array) -> spa
     return sparse.csr_array((values.ravel(), places), shape=shape)
 
 
-def _unsampled_covariance(fit: Fitted, population: Population, by_eta: Array) -> sparse.csr_array:
+def _unsampled_covariance(
+    fit: Fitted, population: Population, by_eta: Array, x: Array
+) -> sparse.csr_array:
     """What the effects of unsampled groups, which keep their whole variance, give the means."""
     total = sparse.csr_array((len(by_eta) * len(population.sizes),) * 2)
     for term, Z in population.unsampled:
-        G = population_covariance(fit.model.terms[term], fit.x[fit.model.layout.theta[term]])
+        G = population_covariance(fit.model.terms[term], x[fit.model.layout.theta[term]])
         loadings = _loadings(population, by_eta, Z)
         total = (
             total
@@ -148,13 +158,28 @@ def _unsampled_covariance(fit: Fitted, population: Population, by_eta: Array) ->
     return sparse.csr_array(total)
 
 
+def _unsampled_drifts(fit: Fitted, population: Population, by_eta: Array) -> Array:
+    """(means, changes): how those variances move with each change in the estimated ones."""
+    changes = variance_changes(fit.model, fit.estimate)
+    drifts = np.zeros((len(by_eta) * len(population.sizes), len(changes)))
+    for drift, change in zip(drifts.T, changes, strict=True):
+        up, down = (
+            _unsampled_covariance(fit, population, by_eta, fit.x + step * change).diagonal()
+            for step in (1e-3, -1e-3)
+        )
+        drift += (up - down) / 2e-3
+    return drifts
+
+
 def _common_share(fit: Fitted, population: Population, by_eta: Array) -> Array:
     """For each area, the variance from unsampled groups over that if they all erred together."""
     named = replace(population, unnamed=[])
     covariances = named.averaged_over(1.0).effect_covariances(fit.x)
     deviations = np.sqrt(np.einsum("kan,nab,kbn->nk", by_eta, covariances, by_eta))
     together = ((population.weighted() @ deviations) ** 2).sum(axis=1)
-    actual = _unsampled_covariance(fit, population, by_eta).diagonal().reshape(len(by_eta), -1)
+    actual = (
+        _unsampled_covariance(fit, population, by_eta, fit.x).diagonal().reshape(len(by_eta), -1)
+    )
     return np.minimum(np.where(together > 0, actual.sum(axis=0) / together, 1.0), 1.0)
 
 

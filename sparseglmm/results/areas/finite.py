@@ -44,7 +44,7 @@ class Finite:
                 "With finite=True the frame must count every member of an area, but the sample is "
                 f"larger than the population in {listing(population.areas.labels[is_over])}."
             )
-        self._unknown = np.tile(np.maximum(1 - shares, 0.0), residuals.shape[1])
+        self.unknown = np.tile(np.maximum(1 - shares, 0.0), residuals.shape[1])
         self._shift = (totals[:, 1:].T / population.sizes).ravel()
 
     def correct(
@@ -69,15 +69,15 @@ class Finite:
             within = means[:, :, None] * (np.eye(means.shape[1]) - means[:, None])
         n_areas, size = len(population.sizes), means.shape[1]
         added = population.weighted() @ within.reshape(len(means), -1)
-        added *= (self._unknown[:n_areas] / population.sizes)[:, None]
-        covariance *= np.outer(self._unknown, self._unknown)
+        added *= (self.unknown[:n_areas] / population.sizes)[:, None]
+        covariance *= np.outer(self.unknown, self.unknown)
         diagonal = np.zeros((size, n_areas))
         for a, b in np.ndindex(size, size):
             covariance[a * n_areas + np.arange(n_areas), b * n_areas + np.arange(n_areas)] += added[
                 :, a * size + b
             ]
             diagonal[a] += added[:, a * size + b] * (a == b)
-        spreads = np.sqrt((self._unknown * spreads) ** 2 + diagonal.ravel())
+        spreads = np.sqrt((self.unknown * spreads) ** 2 + diagonal.ravel())
         bounds = family.support.mean_range
         return (
             np.clip(values + self._shift, *bounds),

@@ -1,6 +1,7 @@
 """The result of `poststratify`."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,15 @@ def area_names(fit: Fitted, areas: Sequence[str]) -> list[str]:
     return [f"{c}:{area}" for c in categories for area in areas] if categories else list(areas)
 
 
+class Limits(NamedTuple):
+    """What the limits are built from, where the error is far from symmetric."""
+
+    medians: Array
+    spreads: Array
+    #: Whether a mean can be at the end of its range, as the share in a small finite area can.
+    is_attainable: bool = False
+
+
 class AreaEstimates(Coefficients):
     """The mean of each area, whose `bse` is the root mean squared error of its prediction."""
 
@@ -29,18 +39,20 @@ class AreaEstimates(Coefficients):
         covariance: Array,
         notes: Sequence[str],
         df: Array | float = np.inf,
-        median: tuple[Array, Array] | None = None,
+        limits: Limits | None = None,
     ) -> None:
         super().__init__(area_names(fit, areas), values, covariance, df, "Small-area estimates")
         self._range, self._notes = fit.family.support.mean_range, notes
-        #: What the limits are built from, where the error is far from symmetric.
-        self._median = median or (values, self._errors)
+        self._limits = limits or Limits(values, self._errors)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Limits for each area's own mean. They stay in its range."""
-        centres, spreads = self._median
+        centres, spreads, is_attainable = self._limits
         margins = self._critical_values(check_alpha(alpha), self._df) * spreads
-        lower, upper = limits_in_range(centres, margins, self._range)
+        if is_attainable:
+            lower, upper = np.clip([centres - margins, centres + margins], *self._range)
+        else:
+            lower, upper = limits_in_range(centres, margins, self._range)
         return pd.DataFrame({"lower": lower, "upper": upper}, index=self._names.copy())
 
     def _table(self, alpha: float) -> pd.DataFrame:
