@@ -20,6 +20,7 @@ from sparseglmm.design.frames import (
 )
 from sparseglmm.design.labels import check_labels, listing, show
 from sparseglmm.design.spec import describe_argument
+from sparseglmm.design.ties import tie_rounded_times
 from sparseglmm.errors import DataError, DataWarning, ModelError, warn
 
 _ANSWERS = {"yes": True, "no": False, "true": True, "false": False}
@@ -37,8 +38,8 @@ class CodedResponse:
     ----------
     name : str
     y : ndarray of float64
-        Shape (n,); (n, K) counts for a nominal response; for survival, columns of the time and the
-        event, and then of any start.
+        Shape (n,); (n, K) counts for a nominal response, or an ordered one in ``cbind``; for
+        survival, columns of the time and the event, and then of any start.
     trials : ndarray or None
         Binomial totals; None where every row is one trial.
     categories : tuple or None
@@ -73,7 +74,7 @@ class _Input:
 
     def single(self) -> pd.Series:
         if self.response.form != "single":
-            needs = "cox" if self.response.form == "Surv" else "binomial or multinomial"
+            needs = "cox" if self.response.form == "Surv" else "binomial, ordinal or multinomial"
             raise ModelError(
                 f"{self.what} has {len(self.response.columns)} columns, but this model takes "
                 f"one. It suits the {needs} family."
@@ -338,6 +339,8 @@ def _categories(given: _Input) -> tuple[np.ndarray, np.ndarray, pd.Index]:
 
 
 def _ordered(given: _Input) -> CodedResponse:
+    if given.response.form == "cbind":
+        return _nominal(given)
     column = given.single()
     ordered = column.dtype.kind in "biuf"
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -370,13 +373,22 @@ def _nominal(given: _Input) -> CodedResponse:
 
 
 def _survival(given: _Input) -> CodedResponse:
-    if given.response.form != "Surv" or len(given.response.columns) != 2:
-        raise ModelError(f"This model needs Surv(time, event) as its response, not {given.name}.")
-    time, status = given.response.columns
-    times = numbers(time, f"The time '{time.name}'", given.index)
-    given.require(times >= 0, f"The time '{time.name}' cannot be negative", times)
+    if given.response.form != "Surv" or len(given.response.columns) not in (2, 3):
+        raise ModelError(
+            "This model needs Surv(time, event) or Surv(start, stop, event) as its response, not "
+            f"{given.name}."
+        )
+    *columns, status = given.response.columns
+    read = np.array([numbers(time, f"The time '{time.name}'", given.index) for time in columns])
+    *start, stop = tie_rounded_times(read)
+    what = f"The time '{columns[-1].name}'"
+    if start:
+        advice = "A row is at risk after its start, up to and including its stop."
+        given.require(stop > start[0], f"{what} must be after '{columns[0].name}'", stop, advice)
+    else:
+        given.require(stop >= 0, f"{what} cannot be negative", stop)
     coded = _zero_one(given, status, f"The event '{status.name}'")
-    y = np.column_stack([times, coded.y])
+    y = np.column_stack([stop, coded.y, *start])
     return CodedResponse(given.name, y, None, coded.categories, coded.event)
 
 

@@ -177,7 +177,7 @@ class Family(ABC):
     #: The link to each auxiliary predictor that takes no formula and is reported on its own scale.
     shape_links: ClassVar[Mapping[str, Link]] = {}
     #: The value of each of those that the user held fixed.
-    held: Mapping[str, float] = {}
+    fixed_shapes: Mapping[str, float] = {}
     #: True if the auxiliary predictors are estimated as coefficients are, as thresholds must be.
     auxiliary_is_location: ClassVar[bool] = False
     #: True for the exponential families, whose plain fits use the expected information.

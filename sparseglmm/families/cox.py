@@ -17,16 +17,19 @@ from sparseglmm.families.support import SURVIVAL
 
 @dataclass(frozen=True)
 class Lifetimes(Observations):
-    """Rows of (time, event) in the strata `sets`, which keep their risk sets once found."""
+    """Rows of (time, event) or (time, event, start) in the strata `sets`."""
 
     @cached_property
     def risk_sets(self) -> RiskSets:
         """The order and the ties of the rows."""
-        return RiskSets(self.y[:, 0], self.y[:, 1], self.sets)
+        return RiskSets(self.sets, *self.y.T)
 
 
 class Cox(Family):
-    """Proportional hazards for ``Surv(time, event)``, with a free baseline in each stratum.
+    """Proportional hazards with a free baseline in each stratum.
+
+    The response is ``Surv(time, event)``, or ``Surv(start, stop, event)`` for rows that are at risk
+    after `start` and up to `stop`.
 
     Parameters
     ----------
@@ -80,7 +83,7 @@ class Cox(Family):
         )
 
     def expected_events(self, obs: Observations, eta: Array) -> Array:
-        """Each row's cumulative hazard at its own time."""
+        """The hazard that each row accrues while it is at risk."""
         assert isinstance(obs, Lifetimes)
         return obs.risk_sets.unsort(self.derivatives(obs, eta, ()).sums.hazard)
 

@@ -1,29 +1,37 @@
 """Sums over the risk sets of a partial likelihood, in time and memory linear in the rows.
 
 Rows are sorted by stratum and falling time, censored rows first, so a risk set is a run from the
-start of its stratum. A *segment* is the rows that join the risk set at one event time: censored
-ones, then the tied events. With r = exp(eta), let S be the sum of r over the run before those
-events and E the sum over them. Each event has the denominator S + f E, where f is 1 for Breslow's
-ties and falls from 1 to 1 / d over Efron's d events.
+start of its stratum, less the rows that have *left* it because they start at or after its time. A
+*segment* is the rows that join the risk set at one event time: censored ones, then the tied events.
+With r = exp(eta), let S be the sum of r over the risk set and E the sum over the tied events. Each
+event has the denominator S - g E, where g is 0 for Breslow's ties and rises from 0 to 1 - 1 / d
+over Efron's d events.
+
+A row that leaves can have a risk far above that of the rows that remain, so running sums carry
+their rounding errors in a second number.
 """
 
 import math
-from functools import cached_property
 
 import numpy as np
 
-from sparseglmm._jit import kernel
+from sparseglmm._jit import inline, kernel
 from sparseglmm._types import Array
+
+#: How far the squared denominators may fall within one run of `_half_products`.
+_RANGE = 1e4
 
 
 class RiskSets:
     """The order of some rows, and their segments. None of it depends on eta."""
 
-    def __init__(self, time: Array, event: Array, strata: Array | None) -> None:
+    def __init__(
+        self, strata: Array | None, time: Array, event: Array, start: Array | None = None
+    ) -> None:
         strata = np.zeros(len(time), np.int32) if strata is None else strata
-        self.order = np.lexsort((event, -time, strata))
+        self.order = _risk_order(strata, time, event)
         self.is_sorted = bool((np.diff(self.order) == 1).all())
-        time, event, strata = time[self.order], event[self.order] > 0, strata[self.order]
+        time, event, strata = self.sort(time), self.sort(event) > 0, self.sort(strata)
         opens = np.append(True, strata[1:] != strata[:-1])
         starts = np.flatnonzero(opens | np.append(True, event[:-1] & (time[1:] != time[:-1])))
         #: The first row of each stratum, then n.
@@ -32,6 +40,15 @@ class RiskSets:
         first_events = stops - np.add.reduceat(event.astype(np.int64), starts)
         #: For each segment: its first row, first event and end, and whether it opens a stratum.
         self.segments = np.column_stack([starts, first_events, stops, opens[starts]])
+        #: Each row that leaves and the last row of the segment where it does, in that order. A
+        #: closing pair of -1 ends a search in either direction.
+        self.exits = np.full((1, 2), -1)
+        if start is not None:
+            last = stops - 1  # complex numbers sort by their real part first
+            at = np.searchsorted(strata[last] - 1j * time[last], strata - 1j * self.sort(start))
+            rows = np.flatnonzero(np.append(strata[last], -1)[at] == strata)
+            rows = rows[np.argsort(at[rows], kind="stable")]
+            self.exits = np.vstack([np.column_stack([rows, last[at[rows]]]), self.exits])
 
     def sort(self, values: Array) -> Array:
         """Values (last axis n) in the order of the risk sets."""
@@ -46,6 +63,14 @@ class RiskSets:
         return out
 
 
+def _risk_order(strata: Array, time: Array, event: Array) -> Array:
+    same_stratum, same_time = strata[1:] == strata[:-1], time[1:] == time[:-1]
+    follows = np.where(same_time, event[1:] >= event[:-1], time[1:] < time[:-1])
+    if np.where(same_stratum, follows, strata[1:] > strata[:-1]).all():
+        return np.arange(len(time))
+    return np.lexsort((event, -time, strata))
+
+
 class RiskSums:
     """The sums at one eta, for sorted rows that each stand for `counts` identical ones.
 
@@ -54,35 +79,50 @@ class RiskSums:
     """
 
     def __init__(self, sets: RiskSets, eta: Array, counts: Array | None, is_efron: bool) -> None:
-        self._segments = sets.segments
-        self._starts = starts = sets.stratum_starts
+        self._sets, starts = sets, sets.stratum_starts
         #: The largest eta of each row's stratum, which is taken off to avoid overflow.
         self.shift = np.repeat(np.maximum.reduceat(eta, starts[:-1]), np.diff(starts))
-        counts = np.ones(len(eta)) if counts is None else counts
-        relative = np.exp(eta - self.shift)
-        self._risk = counts * relative
-        self._squares = np.empty((len(sets.segments), 3))
+        self._relative = eta - self.shift
+        np.exp(self._relative, out=self._relative)
+        self._risk = self._relative if counts is None else counts * self._relative
         #: For each event row, the mean log denominator of its tie; zero for the others.
         self.log_denominators = np.zeros(len(eta))
-        #: The baseline hazard that has accrued by each row's time, and what a row itself bears.
-        self.baseline, exposure, self._joint = np.empty((3, len(eta)))
-        outputs = self._squares, self._joint, self.log_denominators, self.baseline, exposure
-        _hazards(self._segments, self._risk, counts, is_efron, *outputs)
-        #: The cumulative hazard of each row, and the expected events of all its copies.
-        self.hazard, self.expected = relative * exposure, self._risk * exposure
+        #: At the last row of each segment: the rise of the baseline hazard, and the sum over its
+        #: events of 1 over the squared denominator.
+        self.jumps, self._squares = np.zeros(len(eta)), np.zeros(len(eta))
+        self._exposure, ties = np.empty(len(eta)), np.empty((len(sets.segments), 5))
+        _at_risk(starts, sets.exits, self._risk, None, None, self._exposure)
+        outputs = self.log_denominators, self.jumps, self._squares, ties
+        n_ties = _denominators(
+            sets.segments, self._exposure, self._risk, counts, is_efron, *outputs
+        )
+        self._ties = ties[:n_ties].copy()
+        _accrue(starts, sets.exits, self.jumps, self._exposure)
+        _spare_ties(self._ties, self._exposure)
+        #: The expected events of all the copies of each row.
+        self.expected = self._risk * self._exposure
+
+    @property
+    def hazard(self) -> Array:
+        """The hazard that each row accrues while it is at risk."""
+        return self._relative * self._exposure
+
+    @property
+    def baseline(self) -> Array:
+        """The baseline hazard, on the scale of `shift`, that has accrued by each row's time."""
+        out = np.empty(len(self.jumps))
+        _accrue(self._sets.stratum_starts, self._sets.exits[-1:], self.jumps, out)
+        return out
 
     def times(self, vectors: Array) -> Array:
         """B applied to each row of a (k, n) array."""
-        out = np.empty(vectors.shape)
+        out, places = np.empty(vectors.shape), (self._sets.stratum_starts, self._sets.exits)
         for vector, target in zip(np.ascontiguousarray(vectors), out):
-            _times(self._starts, self._risk, self._joint, self.expected, vector, target)
-            _add_ties(*self._ties, self._risk, vector, target)
+            _at_risk(*places, self._risk, vector, self._squares, target)
+            own = _tied_terms(self._ties, self._risk, vector, self._squares, target)
+            _accrue(*places, target, target)
+            _finish_times(self._ties, own, self._risk, self.expected, vector, target)
         return out
-
-    @cached_property
-    def _ties(self) -> tuple[Array, Array]:
-        excess = self._squares[:, 1] - self._squares[:, 2]
-        return self._segments[excess > 0], excess[excess > 0]
 
     def half_products(self, columns: Array, values: Array, sizes: Array) -> Array:
         """For each stratum a square T, with T + T' the sum over its events of Z' p p' Z.
@@ -90,129 +130,213 @@ class RiskSums:
         Z is given by the `columns` and `values` of its slots, with the columns of a stratum
         numbered from 0 to its size. A stratum of size 0 is skipped. The squares come flattened.
         """
-        out, work = np.zeros(int(sizes @ sizes)), np.empty((2, sizes.max()))
-        weighted = values * self._risk
-        _half_products(self._segments, self._squares, columns, weighted, sizes, *work, out)
+        sets, out = self._sets, np.zeros(int(sizes @ sizes))
+        totals, restarts = _runs(sets.segments, self._squares, len(sets.exits) > 1)
+        places = sets.segments, sets.exits, self._ties
+        _half_products(*places, totals, restarts, columns, values * self._risk, sizes, out)
         return out
 
 
-@kernel
-def _hazards(
-    segments: Array,
-    risk: Array,
-    counts: Array,
-    is_efron: bool,
-    squares: Array,
-    joint: Array,
-    log_denominators: Array,
-    baseline: Array,
-    exposure: Array,
-) -> None:
-    """`squares` gets the sums of 1, f and f^2 over squared denominators.
+@inline
+def _add(high: float, low: float, term: float) -> tuple[float, float]:
+    """Knuth's error-free sum; `low` collects what `high` loses."""
+    total = high + term
+    taken = total - high
+    return total, low + ((high - (total - taken)) + (term - taken))
 
-    Each includes the sum of 1 over the earlier events of the stratum. `joint` gets the first of
-    them for a censored row and the second for an event.
+
+@kernel
+def _at_risk(
+    starts: Array, exits: Array, risk: Array, values: Array | None, scale: Array | None, out: Array
+) -> None:
+    """The sum of risk * values over the risk set as it stands after each row, times `scale`."""
+    j = 0
+    for stratum in range(len(starts) - 1):
+        high = low = 0.0
+        for i in range(starts[stratum], starts[stratum + 1]):
+            high, low = _add(high, low, risk[i] if values is None else risk[i] * values[i])
+            while exits[j, 1] == i:
+                row, j = exits[j, 0], j + 1
+                term = risk[row] if values is None else risk[row] * values[row]
+                high, low = _add(high, low, -term)
+            out[i] = high + low if scale is None else (high + low) * scale[i]
+
+
+@kernel
+def _accrue(starts: Array, exits: Array, jumps: Array, out: Array) -> None:
+    """For each row, the sum of the jumps at which it is at risk. `out` may be `jumps`."""
+    j = len(exits) - 2
+    has_exits = j >= 0
+    missed = np.zeros((len(out) if has_exits else 0, 2))
+    for stratum in range(len(starts) - 2, -1, -1):
+        high = low = 0.0
+        for i in range(starts[stratum + 1] - 1, starts[stratum] - 1, -1):
+            high, low = _add(high, low, jumps[i])
+            while exits[j, 1] == i:
+                missed[exits[j, 0], 0], missed[exits[j, 0], 1] = high, low
+                j -= 1
+            out[i] = (high - missed[i, 0]) + (low - missed[i, 1]) if has_exits else high + low
+
+
+@kernel
+def _denominators(
+    segments: Array,
+    totals: Array,
+    risk: Array,
+    counts: Array | None,
+    is_efron: bool,
+    log_denominators: Array,
+    jumps: Array,
+    squares: Array,
+    ties: Array,
+) -> int:
+    """Return the number of Efron's ties. Each gets a row of `ties`.
+
+    That holds its first row and its end, and the sums over its events of g over the denominator,
+    and of g and g^2 over the squared denominator.
     """
-    before = 0.0
+    n_ties = 0
     for k in range(len(segments)):
-        start, first, stop = segments[k, 0], segments[k, 1], segments[k, 2]
-        if segments[k, 3]:
-            before = 0.0
-        for i in range(start, first):
-            before += risk[i]
+        first, stop = segments[k, 1], segments[k, 2]
         tied = n_tied = 0.0
         for i in range(first, stop):
             tied += risk[i]
-            n_tied += counts[i]
+            n_tied += 1.0 if counts is None else counts[i]
         n_steps = int(n_tied + 0.5) if is_efron else int(n_tied > 0)
-        logs = jump = tied_jump = c0 = c1 = c2 = 0.0
+        logs = jump = spared = c0 = c1 = c2 = 0.0
         for step in range(n_steps):
-            share, events = 1.0 - step / n_steps, n_tied / n_steps
-            reciprocal = 1.0 / (before + share * tied)
+            gone, events = step / n_steps, n_tied / n_steps
+            reciprocal = 1.0 / (totals[stop - 1] - gone * tied)
             logs -= math.log(reciprocal) / n_steps
             jump += events * reciprocal
-            tied_jump += events * reciprocal * share
+            spared += events * reciprocal * gone
             square = events * reciprocal * reciprocal
-            c0, c1, c2 = c0 + square, c1 + square * share, c2 + square * share * share
-        squares[k, 0], squares[k, 1], squares[k, 2] = c0, c1, c2
-        for i in range(start, stop):
-            baseline[i], exposure[i] = jump, jump if i < first else tied_jump
-            log_denominators[i] = 0.0 if i < first else logs
-        before += tied
-
-    earlier = earlier_squares = 0.0
-    for k in range(len(segments) - 1, -1, -1):
-        for j in range(3):
-            squares[k, j] += earlier_squares
-        for i in range(segments[k, 0], segments[k, 2]):
-            baseline[i] += earlier
-            exposure[i] += earlier
-            joint[i] = squares[k, int(i >= segments[k, 1])]
-        earlier = 0.0 if segments[k, 3] else baseline[segments[k, 0]]
-        earlier_squares = 0.0 if segments[k, 3] else squares[k, 0]
+            c0, c1, c2 = c0 + square, c1 + square * gone, c2 + square * gone * gone
+        jumps[stop - 1], squares[stop - 1] = jump, c0
+        for i in range(first, stop):
+            log_denominators[i] = logs
+        if n_steps > 1:
+            ties[n_ties, 0], ties[n_ties, 1] = first, stop
+            ties[n_ties, 2], ties[n_ties, 3], ties[n_ties, 4] = spared, c1, c2
+            n_ties += 1
+    return n_ties
 
 
 @kernel
-def _times(
-    starts: Array, risk: Array, joint: Array, expected: Array, vector: Array, out: Array
-) -> None:
-    """diag(expected) less the matrix with the entries r_i r_j joint[max(i, j)], in each stratum."""
-    for stratum in range(len(starts) - 1):
-        before = after = 0.0
-        for i in range(starts[stratum], starts[stratum + 1]):
-            before += risk[i] * vector[i]
-            out[i] = joint[i] * before
-        for i in range(starts[stratum + 1] - 1, starts[stratum] - 1, -1):
-            out[i] = expected[i] * vector[i] - risk[i] * (out[i] + after)
-            after += joint[i] * risk[i] * vector[i]
-
-
-@kernel
-def _add_ties(ties: Array, excess: Array, risk: Array, vector: Array, out: Array) -> None:
-    """Under Efron's method tied events share less than `_times` gives them."""
+def _spare_ties(ties: Array, exposure: Array) -> None:
     for k in range(len(ties)):
-        tied = 0.0
-        for i in range(ties[k, 1], ties[k, 2]):
+        for i in range(int(ties[k, 0]), int(ties[k, 1])):
+            exposure[i] -= ties[k, 2]
+
+
+@kernel
+def _tied_terms(ties: Array, risk: Array, vector: Array, squares: Array, jumps: Array) -> Array:
+    """Take the tied events' part off the jumps of `times`, and return what they are spared."""
+    own = np.empty(len(ties))
+    for k in range(len(ties)):
+        last, tied = int(ties[k, 1]) - 1, 0.0
+        for i in range(int(ties[k, 0]), last + 1):
             tied += risk[i] * vector[i]
-        for i in range(ties[k, 1], ties[k, 2]):
-            out[i] += risk[i] * excess[k] * tied
+        own[k] = ties[k, 3] / squares[last] * jumps[last] - ties[k, 4] * tied
+        jumps[last] -= ties[k, 3] * tied
+    return own
+
+
+@kernel
+def _finish_times(
+    ties: Array, own: Array, risk: Array, expected: Array, vector: Array, out: Array
+) -> None:
+    for k in range(len(ties)):
+        for i in range(int(ties[k, 0]), int(ties[k, 1])):
+            out[i] -= own[k]
+    for i in range(len(out)):
+        out[i] = expected[i] * vector[i] - risk[i] * out[i]
+
+
+@kernel
+def _runs(segments: Array, squares: Array, has_exits: bool) -> tuple[Array, Array]:
+    """For each segment, the sum of `squares` from it to the end of its run; and which start one.
+
+    A row that leaves cancels its products with the later terms of its run, so a run ends before
+    those become too large beside its own.
+    """
+    totals, restarts, least = np.zeros(len(segments) + 1), segments[:, 3] > 0, math.inf
+    for k in range(len(segments) if has_exits else 0):
+        square = squares[segments[k, 2] - 1]
+        restarts[k] |= square > _RANGE * least
+        least = math.inf if restarts[k] else least
+        least = min(least, square) if square > 0 else least
+    later = 0.0
+    for k in range(len(segments) - 1, -1, -1):
+        totals[k] = later + squares[segments[k, 2] - 1]
+        later = 0.0 if restarts[k] else totals[k]
+    return totals, restarts
+
+
+@inline
+def _add_products(
+    columns: Array, weighted: Array, row: int, factor: float, other: Array, out: Array
+) -> None:
+    for slot in range(len(columns)):
+        target, a = out[columns[slot, row] * len(other) :], factor * weighted[slot, row]
+        for j in range(len(other)):
+            target[j] += a * other[j]
+
+
+@inline
+def _add_row(
+    columns: Array, weighted: Array, row: int, factor: float, high: Array, low: Array
+) -> None:
+    for slot in range(len(columns)):
+        j = columns[slot, row]
+        total, error = _add(high[j], low[j], factor * weighted[slot, row])
+        high[j], low[j] = _add(total, 0.0, error)
 
 
 @kernel
 def _half_products(
     segments: Array,
-    squares: Array,
+    exits: Array,
+    ties: Array,
+    totals: Array,
+    restarts: Array,
     columns: Array,
     weighted: Array,
     sizes: Array,
-    before: Array,
-    tied: Array,
     out: Array,
 ) -> None:
-    stratum, offset, size = -1, 0, 0
+    """Each change in s = Z' r over the risk set changes s s' for the rest of its run."""
+    stratum, size, next_exit, next_tie = -1, 0, 0, 0
+    sums, low, mixed = np.zeros(0), np.zeros(0), np.zeros(0)
     for k in range(len(segments)):
-        start, first, stop = segments[k, 0], segments[k, 1], segments[k, 2]
+        start, stop, total = segments[k, 0], segments[k, 2], totals[k]
         if segments[k, 3]:
-            stratum, offset = stratum + 1, offset + size * size
+            stratum, out = stratum + 1, out[size * size :]
             size = sizes[stratum]
-            for j in range(size):
-                before[j] = tied[j] = 0.0
+            sums, low, mixed = np.zeros(size), np.zeros(size), np.zeros(size)
+        first_exit = next_exit
+        while exits[next_exit, 1] == stop - 1:
+            next_exit += 1
+        is_tied = next_tie < len(ties) and ties[next_tie, 1] == stop
+        next_tie += is_tied
         if size == 0:
             continue
-        for i in range(start, stop):
-            running = before if i < first else tied
-            with_before, with_tied = squares[k, int(i >= first)], squares[k, 2]
+        is_restart = restarts[k] and not segments[k, 3]
+        for i in range(start, stop + next_exit - first_exit):
+            row, sign = (i, 1.0) if i < stop else (exits[first_exit + i - stop, 0], -1.0)
             # Half of the row is added first, so that it meets itself half a time.
-            for slot in range(len(columns)):
-                running[columns[slot, i]] += 0.5 * weighted[slot, i]
-            for slot in range(len(columns)):
-                target = out[offset + columns[slot, i] * size :]
-                a, b = weighted[slot, i] * with_before, weighted[slot, i] * with_tied
-                for j in range(size):
-                    target[j] += a * before[j] + b * tied[j]
-            for slot in range(len(columns)):
-                running[columns[slot, i]] += 0.5 * weighted[slot, i]
-        for i in range(first, stop):
-            for slot in range(len(columns)):
-                before[columns[slot, i]] += weighted[slot, i]
-                tied[columns[slot, i]] = 0.0
+            _add_row(columns, weighted, row, 0.5 * sign, sums, low)
+            if not is_restart:
+                _add_products(columns, weighted, row, sign * total, sums, out)
+            _add_row(columns, weighted, row, 0.5 * sign, sums, low)
+        for a in range(size if is_restart else 0):
+            for b in range(size):
+                out[a * size + b] += 0.5 * total * sums[a] * sums[b]
+        if is_tied:
+            for j in range(size):
+                mixed[j] = -ties[next_tie - 1, 3] * sums[j]
+            for i in range(segments[k, 1], stop):
+                for slot in range(len(columns)):
+                    mixed[columns[slot, i]] += 0.5 * ties[next_tie - 1, 4] * weighted[slot, i]
+            for i in range(segments[k, 1], stop):
+                _add_products(columns, weighted, i, 1.0, mixed, out)

@@ -15,7 +15,7 @@ from sparseglmm.results.labels import Labels
 
 
 def build(design: Design, request: Request) -> tuple[Model, Labels]:
-    """The model of ``Surv(time, event)``, with a baseline hazard for each level of ``strata()``."""
+    """The model of ``Surv(...)``, with a baseline hazard for each level of ``strata()``."""
     assert isinstance(request.family, Cox)
     response = code_response(design, "survival")
     strata = np.zeros(len(response.y), np.int32)
