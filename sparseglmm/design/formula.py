@@ -264,8 +264,8 @@ def _response(span: Span) -> tuple[str, str, tuple[Expression, ...]]:
             raise span.error("cbind() needs two or more columns, as in cbind(successes, failures).")
         return span.text, "cbind", _arguments(inner)
     if (inner := span.inside("Surv")) is not None:
-        if len(inner.find(",")) != 1:
-            raise span.error("Surv() takes two columns, as in Surv(time, event).")
+        if len(inner.find(",")) not in (1, 2):
+            raise span.error("Surv() is written Surv(time, event) or Surv(start, stop, event).")
         return span.text, "Surv", _arguments(inner)
     if found := span.find("+|,"):
         raise span.error(
