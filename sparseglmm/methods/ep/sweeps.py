@@ -6,23 +6,22 @@ They are functions of eta, not of the random part alone, so they stay good as co
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from sparseglmm._jit import kernel
+from sparseglmm._threads import parallel_map, row_chunks
 from sparseglmm._types import Array
 from sparseglmm.engine.mode import find_mode
 from sparseglmm.engine.part import Part, Point
 from sparseglmm.families.base import Observations
-from sparseglmm.linalg.fused import weighted_gram
-from sparseglmm.linalg.slots import Width
+from sparseglmm.methods.ep.gaussian import Gaussian, copies_of, gaussian_of, marginals
 from sparseglmm.methods.ep.tilted import Rows, Tilted, tilt
 
 MAX_SWEEPS = 150
-#: Nodes are spread at least this far, so that a zero variance is an ordinary point.
-_LEAST_DEVIATION = 1e-5
 _LEAST_SHARE = 1 / 32
 #: A decrement that stops falling below this has reached rounding.
 _ROUNDING = 1e-11
@@ -30,21 +29,20 @@ _ROUNDING = 1e-11
 _SAMPLE_ROWS = 1000
 
 
-class Gaussian(NamedTuple):
-    """The distribution of the effects given the sites. The part's solver holds its H."""
+class Piece(NamedTuple):
+    """A run of rows in one sweep, short enough to stay in cache."""
 
-    point: Point
-    effects: Array
-    #: The selected inverse of H.
-    inverse: Array
+    span: slice
     rows: Rows
+    tilted: Tilted
+    decrement: float
 
 
 class FixedPoint(NamedTuple):
     """Where the sweeps ended."""
 
     gaussian: Gaussian
-    tilted: Tilted
+    pieces: list[Piece]
     #: The size of the last change of the sites, on the scale of a Newton decrement.
     decrement: float
     is_settled: bool
@@ -68,16 +66,6 @@ def memory_of(part: Part) -> Memory | None:
     return memory if memory is not None and memory.obs is part.obs else None
 
 
-def copies_of(obs: Observations) -> Array | None:
-    """How many times each row's site counts."""
-    return None if obs.weights is None else np.maximum(obs.weights, 1.0)
-
-
-def counted(values: Array, copies: Array | None) -> Array:
-    """Per-row values times their copies."""
-    return values if copies is None else values * copies
-
-
 def settle(part: Part, point: Point, tolerance: float, nodes: int) -> FixedPoint | None:
     """Sweep from the last sites, or from Laplace's; None if the parameters are out of range."""
     memory = memory_of(part)
@@ -88,7 +76,7 @@ def settle(part: Part, point: Point, tolerance: float, nodes: int) -> FixedPoint
 
 
 def _laplace_sites(part: Part, point: Point) -> Array | None:
-    if (state := find_mode(part, point, 1e-4 * len(part.obs))) is None:
+    if (state := find_mode(part, point, 1e-3 * len(part.obs))) is None:
         return None
     plain = part.family.derivatives(part.obs, state.eta, point.auxiliary)
     precision = np.maximum(plain.information, 0.0)
@@ -99,86 +87,57 @@ def _laplace_sites(part: Part, point: Point) -> Array | None:
 def _sweep(
     part: Part, point: Point, sites: Array, tolerance: float, nodes: int
 ) -> FixedPoint | None:
-    copies, share, last = copies_of(part.obs), 1.0, None
-    for _ in range(MAX_SWEEPS):
-        gaussian, decrement = gaussian_of(part, point, sites), math.nan
-        if gaussian is not None:
-            tilted, moved = tilt(gaussian.rows, nodes), np.empty_like(sites)
-            floor = min(0.01, float(np.abs(sites[1, :_SAMPLE_ROWS]).mean()) + 1e-12)
-            decrement = _move(gaussian.rows.site, *tilted[:2], copies, floor, share, moved)
+    share, before, previous = 1.0, None, math.inf
+    for remaining in reversed(range(MAX_SWEEPS)):
+        pieces: list[Piece] = []
+        moved = np.empty_like(sites)
+        if (gaussian := gaussian_of(part, point, sites)) is not None:
+            pieces = _match_all(part, gaussian, nodes, moved)
+        decrement = sum(piece.decrement for piece in pieces) if pieces else math.nan
         if gaussian is None or not math.isfinite(decrement):
-            if last is None or share <= _LEAST_SHARE:
+            if before is None or share <= _LEAST_SHARE:
                 return None
             # The last step left a cavity improper, or overflowed: take half of it.
-            share /= 2
-            _move(last.gaussian.rows.site, *last.tilted[:2], copies, 1.0, share, sites)
+            share, sites = share / 2, (sites + before) / 2
             continue
-        before, previous = last, math.inf if last is None else last.decrement
         is_settled = decrement <= tolerance or 0.9 * previous < decrement < _ROUNDING
-        last = FixedPoint(gaussian, tilted, decrement, is_settled)
-        if is_settled:
-            break
-        if before and decrement > 0.4 * previous and _has_turned(tilted, before.tilted):
+        # Sweeps that swing are cured by damping, and those that creep are prolonged by it.
+        is_slow = before is not None and decrement > 0.4 * previous
+        if is_slow and np.vdot(moved - sites, sites - before) < 0:
             share = max(0.7 * share, _LEAST_SHARE)
-            _move(gaussian.rows.site, *tilted[:2], copies, floor, share, moved)
-        sites = moved
-    if last is None or last.gaussian is not gaussian:
+        if share < 1:
+            moved = sites + share * (moved - sites)
+        if is_settled or not remaining:
+            _remember(part, gaussian, moved)
+            return FixedPoint(gaussian, pieces, decrement, is_settled)
+        before, sites, previous = sites, moved, decrement
+    return None
+
+
+def _remember(part: Part, gaussian: Gaussian, sites: Array) -> None:
+    sample = marginals(part, gaussian, slice(0, len(part.obs), -(-len(part.obs) // _SAMPLE_ROWS)))
+    assert sample is not None
+    _memories[part], part.mode = Memory(part.obs, sites, sample), gaussian.effects
+
+
+def _match_all(part: Part, gaussian: Gaussian, nodes: int, moved: Array) -> list[Piece]:
+    """Write the sites that match the marginals; no pieces if some cavity is improper."""
+    floor = min(0.01, float(np.abs(gaussian.sites[1, :_SAMPLE_ROWS]).mean()) + 1e-12)
+    match = partial(_match, part, gaussian, nodes, floor, moved)
+    pieces = parallel_map(match, row_chunks(len(part.obs)))
+    proper = [piece for piece in pieces if piece is not None]
+    return proper if len(proper) == len(pieces) else []
+
+
+def _match(
+    part: Part, gaussian: Gaussian, nodes: int, floor: float, moved: Array, span: slice
+) -> Piece | None:
+    if (rows := marginals(part, gaussian, span)) is None:
         return None
-    sample = last.gaussian.rows.take(slice(None, None, -(-len(part.obs) // _SAMPLE_ROWS)))
-    _memories[part] = Memory(part.obs, moved, sample)
-    part.mode = last.gaussian.effects
-    return last
-
-
-def _has_turned(tilted: Tilted, before: Tilted) -> bool:
-    """Whether the sweeps swing, which damping cures, rather than creep, which it prolongs."""
-    return bool(sum(now @ then for now, then in zip(tilted[:2], before[:2], strict=True)) < 0)
-
-
-def gaussian_of(part: Part, point: Point, sites: Array) -> Gaussian | None:
-    """None if the sites make no distribution."""
-    slots, design = part.slots, point.design
-    linear, precision = counted(sites, copies_of(part.obs))
-    values = weighted_gram(slots, design, precision)
-    point.prior.add_to(values)
-    part.is_factored = False  # the factor will belong to no mode
-    if not part.solver.factor(values):
-        return None
-    effects = part.solver.solve(slots.transposed_times(design, linear - precision * point.fixed))
-    inverse, site = part.solver.selected_inverse(), np.empty((4, len(linear)))
-    structure = slots.width, slots.index, slots.positions
-    if not _marginals(*structure, design, point.fixed, effects, inverse, sites, site):
-        return None
-    return Gaussian(point, effects, inverse, Rows(part.family, part.obs, point.auxiliary, site))
-
-
-@kernel
-def _marginals(
-    width: Width,
-    index: Array,
-    positions: Array,
-    design: Array,
-    fixed: Array,
-    effects: Array,
-    inverse: Array,
-    sites: Array,
-    site: Array,
-) -> bool:
-    """Fill `Rows.site`, and return whether every cavity is a distribution."""
-    is_proper = True
-    for i in range(len(fixed)):
-        mean, variance, pair = fixed[i], 0.0, len(width)
-        for a in range(len(width)):
-            mean += design[a, i] * effects[index[a, i]]
-            total = design[a, i] * inverse[positions[a, i]]
-            for b in range(a + 1, len(width)):
-                total += 2.0 * design[b, i] * inverse[positions[pair, i]]
-                pair += 1
-            variance += design[a, i] * total
-        is_proper &= sites[1, i] * variance < 1.0
-        site[0, i], site[1, i] = mean, math.sqrt(max(variance, _LEAST_DEVIATION**2))
-        site[2, i], site[3, i] = sites[0, i] - sites[1, i] * mean, sites[1, i]
-    return is_proper
+    tilted = tilt(rows, nodes)
+    outputs = moved[0, span], moved[1, span]
+    decrement = _move(rows.site, *tilted[:2], copies_of(rows.obs), floor, *outputs)
+    return Piece(span, rows, tilted, decrement)
 
 
 @kernel
@@ -188,15 +147,14 @@ def _move(
     precision_change: Array,
     copies: Array | None,
     floor: float,
-    share: float,
-    sites: Array,
+    linear: Array,
+    precision: Array,
 ) -> float:
-    """Write the sites after a share of their change, and return the decrement of the whole."""
+    """Write the sites after their change, and return its decrement."""
     decrement = 0.0
     for i in range(len(slope_change)):
-        precision = site[3, i] + share * precision_change[i]
-        sites[0, i] = site[2, i] + share * slope_change[i] + precision * site[0, i]
-        sites[1, i] = precision
+        precision[i] = site[3, i] + precision_change[i]
+        linear[i] = site[2, i] + slope_change[i] + precision[i] * site[0, i]
         size = slope_change[i] ** 2 + (site[1, i] * precision_change[i]) ** 2
         decrement += (size if copies is None else size * copies[i]) / (abs(site[3, i]) + floor)
     return decrement

@@ -33,11 +33,6 @@ class Rows(NamedTuple):
     #: (4, n): the marginal's mean and deviation, and the site's log-slope and precision there.
     site: Array
 
-    def take(self, rows: slice) -> "Rows":
-        """A copy of the given rows."""
-        auxiliary = [values if len(values) == 1 else values[rows] for values in self.auxiliary]
-        return Rows(self.family, self.obs.take(rows), auxiliary, self.site[:, rows].copy())
-
     @property
     def powers(self) -> Array | None:
         """A weight above 1 counts copies of a row, and one below is a power of its likelihood."""
@@ -64,8 +59,6 @@ def tilt(rows: Rows, nodes: int) -> Tilted:
 
 def choose_nodes(rows: Rows, error: float) -> int:
     """The fewest nodes whose log-masses have at most this mean error."""
-    if not len(rows.obs):
-        return NODE_COUNTS[0]
     masses = tilt(rows, NODE_COUNTS[0]).finish()[0]
     for count, more in zip(NODE_COUNTS, NODE_COUNTS[1:]):
         masses, last = tilt(rows, more).finish()[0], masses
