@@ -11,7 +11,7 @@ from sparseglmm.engine.optimise import Evaluation, Optimum
 from sparseglmm.engine.problem import Problem
 from sparseglmm.engine.start import Start
 from sparseglmm.linalg.dense import positive_inverse
-from sparseglmm.methods.ep import likelihood
+from sparseglmm.methods.ep import curvature, likelihood
 
 UNSETTLED = (
     "the sweeps of expectation propagation did not settle, as can happen with very large variances "
@@ -21,8 +21,12 @@ UNSETTLED = (
 _MOST_UNSETTLED = 6
 #: The nodes are counted again when a variance or an extra parameter has moved by this share.
 _FAR = 0.1
+#: The nodes stay over a step as short as this.
+_DIFFERENCE = 5e-3
 #: The decrement of the sites bounds the error of the gradient, which in practice is far smaller.
 _SLACK = 1e3
+#: The search ends at this multiple of the usual decrement, which spares it many sweeps.
+_COARSENESS = 1e3
 
 
 class _UnsettledError(Exception):
@@ -36,6 +40,8 @@ class PropagationObjective(MarginalObjective):
         self.nodes = likelihood.FIRST_NODES
         super().__init__(problem, start, partial(likelihood.contribution, nodes=self.nodes))
         self.n_exact = 0
+        # The search is as precise as the sample is large, and need not reach rounding here.
+        self.sample_size *= _COARSENESS
         self._counted_at: Array | None = None
         self._last: Evaluation | None = None
         self._n_unsettled, self._is_searching = 0, False
@@ -58,13 +64,15 @@ class PropagationObjective(MarginalObjective):
         spread, last = slice(self.problem.layout.location.stop, None), self._counted_at
         if last is not None and (abs(x - last) <= _FAR * np.maximum(abs(last), 0.5))[spread].all():
             return False
+        if self._last is not None and np.allclose(x, self._last.x, rtol=0, atol=_DIFFERENCE):
+            return False  # a difference of gradients needs one rule at both ends
         needed = self.problem.on_sample(likelihood.needed_nodes, self.problem.total_weight)
         were_too_few, self.nodes, self._counted_at = needed > 1.5 * self.nodes, needed, x.copy()
         self.contribution = partial(likelihood.contribution, nodes=needed)
         return were_too_few
 
-    def metric(self, x: Array) -> Array:
-        return self.problem.sum(likelihood.metric, self.problem.layout.unpack(x)) + self._pinned
+    def information(self, x: Array) -> Array:
+        return self.problem.sum(curvature.information, self.problem.layout.unpack(x))
 
     def maximise(
         self,

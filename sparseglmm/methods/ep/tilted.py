@@ -158,7 +158,10 @@ def _has_only_thresholds(family: Family) -> bool:
 def _ordinal(rows: Rows, nodes: int) -> Tilted | None:
     if not _has_only_thresholds(rows.family):
         return None
-    category, thresholds = rows.obs.y.astype(np.intp), np.array(np.broadcast_arrays(*rows.auxiliary))
+    category, thresholds = (
+        rows.obs.y.astype(np.intp),
+        np.array(np.broadcast_arrays(*rows.auxiliary)),
+    )
     beyond = np.full((1, thresholds.shape[1]), np.inf)
     padded, every_row = np.vstack([-beyond, thresholds, beyond]), np.arange(len(category))
     columns = every_row if thresholds.shape[1] > 1 else 0
