@@ -50,14 +50,20 @@ def refuse_unknown(keyword: str, known: Sequence[str], function: str) -> None:
         raise UnknownArgument(f"{keyword}= is an unknown argument of {function}(). {hint}")
 
 
+def _names(function: Callable[..., Any]) -> list[str] | None:
+    """The keywords of a function; None if it takes any."""
+    parameters = inspect.signature(function).parameters.values()
+    if any(p.kind is p.VAR_KEYWORD for p in parameters):
+        return None
+    by_name = (p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY))
+    return [p.name for p in by_name if p.name != "self"]
+
+
 def checked(function: Function, name: str = "") -> Function:
     """The function, with a check of its keywords unless it takes any."""
     name = name or function.__name__
-    parameters = inspect.signature(function).parameters.values()
-    if hasattr(function, "_keywords") or any(p.kind is p.VAR_KEYWORD for p in parameters):
+    if hasattr(function, "_keywords") or (known := _names(function)) is None:
         return function
-    by_name = (p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY))
-    known = [p.name for p in by_name if p.name != "self"]
 
     @wraps(function)
     def wrapper(*arguments: Any, **options: Any) -> Any:
@@ -87,7 +93,20 @@ def public(module: str, name: str) -> Any:
         member = checked(member, name)
         setattr(import_module(member.__module__), member.__name__, member)
         setattr(home, name, member)
-    elif inspect.isclass(member) and inspect.isfunction(start := member.__init__):
-        if not hasattr(start, "_keywords"):
-            member.__init__ = checked(start, name)
+    elif inspect.isclass(member) and inspect.isfunction(member.__init__):
+        if "__new__" not in vars(member):
+            member.__new__ = _checking_new(member.__init__)
     return member
+
+
+def _checking_new(start: Callable[..., None]) -> Any:
+    """A constructor's check, which leaves `__init__` as it was written."""
+
+    @wraps(start, assigned=())  # for the signature of the class
+    def new(kind: Any, /, *arguments: Any, **options: Any) -> Any:
+        if options and (known := _names(kind.__init__)) is not None:
+            for keyword in options:
+                refuse_unknown(keyword, known, kind.__name__)
+        return object.__new__(kind)
+
+    return staticmethod(new)

@@ -55,3 +55,8 @@ def test_options_of_fit(keyword, message):
 def test_checked_functions_can_be_sent_to_other_processes():
     for function in (sg.gee, sg.pedigree, sg.plots.forest, sg.datasets.load):
         assert pickle.loads(pickle.dumps(function)) is function
+
+
+def test_known_keywords_reach_a_family():
+    model = sg.fit("y ~ 1", {"y": [0, 1, 1]}, "binomial", link="probit")
+    assert pickle.loads(pickle.dumps(model.family)).link.name == "probit"
