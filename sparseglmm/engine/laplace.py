@@ -13,12 +13,12 @@ from sparseglmm._types import Array
 from sparseglmm.engine import glm, small_residual
 from sparseglmm.engine.estimate import Estimate, Method, Settings
 from sparseglmm.engine.layout import Parameters
+from sparseglmm.engine.linear.objective import gaussian_objective
 from sparseglmm.engine.marginal import MarginalObjective
 from sparseglmm.engine.mode import State, find_mode
 from sparseglmm.engine.model import Model
 from sparseglmm.engine.part import Part
 from sparseglmm.engine.problem import Problem
-from sparseglmm.engine.reml import RestrictedObjective
 from sparseglmm.engine.start import Start, find_start
 from sparseglmm.families.base import Derivatives, Family
 from sparseglmm.linalg.dense import positive_inverse
@@ -49,8 +49,9 @@ def estimate_problem(problem: Problem, settings: Settings) -> Estimate:
 
 def make_objective(problem: Problem, start: Start, settings: Settings) -> MarginalObjective:
     """The function that `estimate` maximises."""
-    kind = RestrictedObjective if settings.reml else MarginalObjective
-    return kind(problem, start, contribution)
+    if problem.family.is_quadratic:
+        return gaussian_objective(problem, start, contribution, reml=settings.reml)
+    return MarginalObjective(problem, start, contribution)
 
 
 def contribution(
