@@ -24,6 +24,7 @@ from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
 from numba.misc.appdirs import user_cache_dir
 
+from sparseglmm import _compiler
 from sparseglmm._progress import compiling_ends, compiling_starts
 
 BESIDE_PACKAGE = Path(__file__).parent / "__pycache__" / "kernels"
@@ -32,6 +33,8 @@ _SETTINGS = "BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO_
 
 #: For each module, its spec, which a reload replaces, and the digest of its file.
 _files: dict[str, tuple[Any, str]] = {}
+#: The kernels that this process compiled and that no folder would take.
+unsaved: set[str] = set()
 
 
 def folders() -> list[Path]:
@@ -41,6 +44,16 @@ def folders() -> list[Path]:
     return [BESIDE_PACKAGE, Path(user_cache_dir("sparseglmm", appauthor=False))]
 
 
+def writable_folder() -> Path | None:
+    """The folder that a new kernel would go to."""
+    for folder in folders():
+        with suppress(OSError):
+            _write(probe := folder / f"{uuid.uuid4().hex}.probe", b"probe")
+            probe.unlink()
+            return folder
+    return None
+
+
 class KernelCache(NullCache):
     """Stands in for the cache of a Numba dispatcher. Any failure counts as a miss."""
 
@@ -48,6 +61,7 @@ class KernelCache(NullCache):
         self.dispatcher = dispatcher
         # Read the sources now: by the first call, an upgrade may have replaced them.
         with suppress(Exception):
+            _file_digest(_compiler.__name__)
             ingredients(dispatcher)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
@@ -73,6 +87,7 @@ class KernelCache(NullCache):
                 if folder == BESIDE_PACKAGE:  # other folders may serve other versions too
                     _remove_other_versions(path)
                 return
+        unsaved.add(self.dispatcher.py_func.__qualname__)
 
     def _file_name(self, signature: Any, context: Any) -> str:
         function = self.dispatcher.py_func
@@ -84,7 +99,8 @@ class KernelCache(NullCache):
             context.codegen().magic_tuple(),
             [getattr(config, name, None) for name in _SETTINGS],
         )
-        version = _digest(numba.__version__, np.__version__, ingredients(self.dispatcher))
+        tools = numba.__version__, np.__version__, _file_digest(_compiler.__name__)
+        version = _digest(*tools, ingredients(self.dispatcher))
         return f"{function.__name__}-{variant}-{version}.kernel"
 
 
