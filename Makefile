@@ -2,17 +2,23 @@
 VENV ?= .venv
 PYTHON ?= python3
 WORKERS ?= 2
+LOWEST ?= .venv-lowest
 export VENV PYTHON
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-lowest lint bench
 
 demo:
 	@sh scripts/setup.sh
-	$(VENV)/bin/python examples/demo.py
+	@$(VENV)/bin/python examples/demo.py
 
 test:
 	@sh scripts/setup.sh test
 	$(VENV)/bin/python -m pytest -q -n $(WORKERS) $(ARGS)
+
+# The tests at the lowest releases that pyproject.toml allows, which need Python 3.10 or 3.11.
+test-lowest:
+	@mkdir -p $(LOWEST) && sh scripts/lowest.sh >$(LOWEST)/constraints.txt
+	@PIP_CONSTRAINT=$(abspath $(LOWEST))/constraints.txt $(MAKE) --no-print-directory test VENV=$(LOWEST)
 
 lint:
 	@sh scripts/setup.sh dev

@@ -8,16 +8,26 @@ venv=${VENV:-.venv}
 python=${PYTHON:-python3}
 extra=${1:-}
 packages="libsuitesparse-dev libopenblas-dev g++ python3-dev"
+log="$venv/setup.log"
+mkdir -p "$venv"
+
+# Runs a command with its output in the log, whose end is shown if the command fails.
+quietly() {
+    "$@" >>"$log" 2>&1 && return 0
+    tail -n 15 "$log" >&2
+    echo "That step failed; $log has all its output." >&2
+    return 1
+}
 
 apt_install() {
     [ "$(id -u)" = 0 ] && command -v apt-get >/dev/null || return 1
     echo "Installing system packages: $*"
-    apt-get update -qq &&
-        DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@"
+    quietly apt-get update &&
+        quietly env DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends "$@"
 }
 
 pip_install() {
-    "$venv/bin/python" -m pip install --quiet --disable-pip-version-check "$@"
+    "$venv/bin/python" -m pip install --disable-pip-version-check "$@"
 }
 
 # Sets $include to the folder that holds cholmod.h.
@@ -36,25 +46,26 @@ install_cholmod() {
     echo "Installing scikit-sparse, for CHOLMOD"
     export SUITESPARSE_INCLUDE_DIR="$include"
     export SUITESPARSE_LIBRARY_DIR="${SUITESPARSE_LIBRARY_DIR:-${include%/include*}/lib}"
-    pip_install -e ".[cholmod]" 2>"$venv/cholmod.log" && return 0
-    echo "scikit-sparse did not build: see $venv/cholmod.log"
+    pip_install -e ".[cholmod]" >>"$log" 2>&1 && return 0
+    echo "scikit-sparse did not build: see $log"
     return 1
 }
 
 if [ ! -x "$venv/bin/pip" ]; then
     echo "Creating $venv"
-    "$python" -m venv "$venv" || { apt_install python3-venv && "$python" -m venv "$venv"; }
+    "$python" -m venv "$venv" >>"$log" 2>&1 ||
+        { apt_install python3-venv || true; quietly "$python" -m venv "$venv"; }
 fi
 
 stamp="$venv/installed-${extra:-base}"
 if ! cmp -s pyproject.toml "$stamp"; then
     echo "Installing sparseglmm${extra:+[$extra]} into $venv"
-    pip_install -e ".${extra:+[$extra]}"
+    quietly pip_install -e ".${extra:+[$extra]}"
     cp pyproject.toml "$stamp"
 fi
 
 if ! "$venv/bin/python" -c "import sksparse.cholmod" 2>/dev/null && ! install_cholmod; then
-    echo "Going on with SciPy's SuperLU, which gives the same results. For CHOLMOD, run this first:"
+    echo "Going on without CHOLMOD; the results are the same. To have it, run this first:"
     if [ "$(uname)" = Darwin ]; then
         echo "    brew install suite-sparse"
     else
