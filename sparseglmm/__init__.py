@@ -22,6 +22,7 @@ _HOMES = {
     "compare": "comparison.compare",
     "Relationship": "fitting.related.sources",
     "pedigree": "fitting.related.sources",
+    "neighbours": "fitting.related.sources",
 }
 _MODULES = ("datasets", "errors", "families", "plots")
 
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from sparseglmm.contingency.association import contingency_test as contingency_test
     from sparseglmm.fitting.arrays import fit_arrays as fit_arrays
     from sparseglmm.fitting.related.sources import Relationship as Relationship
+    from sparseglmm.fitting.related.sources import neighbours as neighbours
     from sparseglmm.fitting.related.sources import pedigree as pedigree
     from sparseglmm.overdispersion.checks import overdispersion_test as overdispersion_test
     from sparseglmm.overdispersion.quasi.fit import quasi as quasi

@@ -12,6 +12,7 @@ from sparseglmm.families.base import Family
 from sparseglmm.fitting.build import read_model
 from sparseglmm.fitting.finish import fit_model
 from sparseglmm.fitting.request import Request, given, resolve_family, with_zero_inflation
+from sparseglmm.fitting.row_variances import dispersion_formula
 from sparseglmm.results.fit import FitResult
 
 
@@ -27,6 +28,8 @@ def fit(
     trials: Any = None,
     offset: Any = None,
     freq_weights: Any = None,
+    precision_weights: Any = None,
+    known_variance: Any = None,
     survey: Any = None,
     dispersion: str | None = None,
     zero_inflation: str | None = None,
@@ -70,6 +73,12 @@ def fit(
         Quadrature points per dimension (agq, ghq) or mass points (npml).
     trials, offset, freq_weights : str or array_like, optional
         Binomial totals, a known part of the linear predictor, and counts of identical rows.
+    precision_weights : str or array_like, optional
+        Each row's dispersion is the common one divided by its weight, as for a mean of that many
+        measurements. These are the ``weights`` of R's lm and lmer.
+    known_variance : str or array_like, optional
+        The known sampling variance of each Gaussian row, as in a meta-analysis or the
+        Fay-Herriot model. No residual variance is then estimated.
     survey : Survey, optional
         Sampling weights and design.
     dispersion, zero_inflation, nominal : str, optional
@@ -80,7 +89,8 @@ def fit(
     ties : {"efron", "breslow"}, optional
         For the cox family.
     covariance : dict, optional
-        For a grouping factor, a `Relationship` between its levels or a named structure.
+        For a grouping factor, a `Relationship` or `neighbours` between its levels, or a named
+        structure.
     fix_variance : dict, optional
         For a grouping factor, its variance, variances or covariance matrix, held fixed.
     context : dict, optional
@@ -111,6 +121,9 @@ def fit(
     """
     resolved = resolve_family(family, link, reference=reference, ties=ties)
     formula = with_context(formula, context, data)
+    row_args = given(trials=trials, offset=offset, freq_weights=freq_weights)
+    row_args |= given(precision_weights=precision_weights, known_variance=known_variance)
+    dispersion = dispersion_formula(resolved, dispersion, row_args)
     sides = given(dispersion=dispersion, zero_inflation=zero_inflation, nominal=nominal)
     request = Request(
         family=with_zero_inflation(resolved, zero_inflation),
@@ -118,7 +131,7 @@ def fit(
         reml=reml,
         solver=solver,
         max_iterations=max_iterations,
-        row_args=given(trials=trials, offset=offset, freq_weights=freq_weights),
+        row_args=row_args,
         side_formulas={name: with_context(text, context, data) for name, text in sides.items()},
         covariance=covariance,
         fix_variance=fix_variance,

@@ -24,6 +24,10 @@ class LevelPrecision(ABC):
         """The mean of the diagonal of inv(Q)."""
         return 1.0 if self.variances is None else float(self.variances.mean())
 
+    def variances_at(self, rho: Array) -> Array | None:
+        """`variances`, for a precision in which they depend on rho."""
+        return self.variances
+
     @abstractmethod
     def values(self, rho: Array) -> Array:
         """Q on its pattern."""

@@ -15,6 +15,7 @@ from sparseglmm.distributed.reading import Reading
 from sparseglmm.engine.model import Model, grouped_design
 from sparseglmm.families.base import Observations
 from sparseglmm.fitting.build import check_frequencies, informative_rows, within_sets
+from sparseglmm.fitting.row_variances import with_row_variances
 from sparseglmm.linalg.whitening import Whitening, centred_root, whitening_from_root
 
 
@@ -157,10 +158,11 @@ class Blueprint:
             name: self.spread.whiten([name], False).apply(matrix.values).T
             for name, matrix in design.side.items()
         }
+        known = with_row_variances(design)
         designs = tuple(
             auxiliary
             if auxiliary.matrix is None
-            else replace(auxiliary, matrix=side[name], offset=design.side[name].offset)
+            else replace(auxiliary, matrix=side[name], offset=known[name].offset)
             for auxiliary, name in zip(
                 model.auxiliary.designs, model.family.auxiliary_names, strict=True
             )

@@ -16,6 +16,7 @@ from sparseglmm.errors import DataError
 from sparseglmm.families.base import Observations
 from sparseglmm.fitting import matched
 from sparseglmm.fitting.build import assemble
+from sparseglmm.fitting.row_variances import with_row_variances
 from sparseglmm.fitting.terms import TermTotals, term_sources
 from sparseglmm.results.labels import Labels
 
@@ -98,7 +99,7 @@ def make_blueprint(
     ]
     weights = design.numeric("freq_weights") if "freq_weights" in design.row_args else None
     obs = Observations(response.y, response.trials, weights)
-    arrays = design.fixed, design.offset, sources, design.side
+    arrays = design.fixed, design.offset, sources, with_row_variances(design)
     model, labels = assemble(request, response, obs, *arrays, totals.spread.whiten)
     labels = replace(labels, index=pd.RangeIndex(totals.n_rows))
     return Blueprint(coding, model, totals.spread), labels

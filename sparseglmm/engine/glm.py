@@ -61,18 +61,24 @@ def estimate(problem: Problem, settings: Settings, start: Array | None = None) -
     fit, layout = maximise_fixed(problem, settings.max_iterations, start), problem.layout
     information, dispersion, df = fit.information, None, math.inf
     loglik, designs = fit.loglik, problem.model.auxiliary.designs
-    if problem.family.is_glm and all(design.matrix is None for design in designs):
+    if problem.family.is_glm and all(design.is_single for design in designs):
         expected, pearson = problem.sum(_expected_information, fit.x)
         if designs:
             df = problem.total_weight - layout.beta.stop
             expected /= pearson / df
             dispersion = math.exp(fit.x[layout.alpha.start]) * pearson / df
             if settings.reml:
-                loglik = -0.5 * df * (math.log(2 * math.pi * dispersion) + 1)
+                # What precision weights add to the likelihood stays.
+                at_maximum = math.log(2 * math.pi) + fit.x[layout.alpha.start] + 1
+                loglik += 0.5 * problem.total_weight * at_maximum
+                loglik -= 0.5 * df * (math.log(2 * math.pi * dispersion) + 1)
                 loglik += problem.model.whitening.log_determinant
                 loglik -= 0.5 * np.linalg.slogdet(expected * dispersion)[1]
         information = np.diag(np.diag(information))
         information[layout.beta, layout.beta] = expected
+    elif settings.reml:  # every row's variance is known
+        loglik += 0.5 * (layout.size * math.log(2 * math.pi) - np.linalg.slogdet(information)[1])
+        loglik += problem.model.whitening.log_determinant
     covariance = positive_inverse(information + fit.unbounded.T @ fit.unbounded)
     return Estimate(
         x=fit.x,

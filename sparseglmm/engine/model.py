@@ -79,6 +79,12 @@ class AuxiliaryDesign:
     #: (n,); only beside a matrix, which may have no columns.
     offset: Array | None = None
 
+    @cached_property
+    def is_single(self) -> bool:
+        """Whether it is one parameter for all rows, apart from any offset."""
+        matrix = self.matrix
+        return matrix is None or (matrix.shape[1] == 1 and bool((matrix == 1).all()))
+
     def predictor(self, alpha: Array) -> Array:
         """The predictor, (n,) or (1,)."""
         return self.change(alpha) if self.offset is None else self.change(alpha) + self.offset

@@ -22,6 +22,7 @@ from sparseglmm.fitting.auxiliary import (
     warn_of_dropped,
 )
 from sparseglmm.fitting.request import Request
+from sparseglmm.fitting.row_variances import with_row_variances
 from sparseglmm.fitting.terms import TermSource, build_terms, term_sources
 from sparseglmm.linalg.whitening import Whitening, whiten
 from sparseglmm.results.labels import Columns, Labels
@@ -79,7 +80,8 @@ def build_model(
     fixed = design.fixed
     if sets is not None:
         fixed = replace(fixed, values=within_sets(fixed.values, sets))
-    model, labels = assemble(request, response, obs, fixed, design.offset, sources, design.side)
+    side = with_row_variances(design)
+    model, labels = assemble(request, response, obs, fixed, design.offset, sources, side)
     return model, replace(labels, index=design.index, design=design)
 
 

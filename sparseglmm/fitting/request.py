@@ -19,7 +19,7 @@ from sparseglmm.linalg.choice import SOLVERS
 _WEIGHTS_ADVICE = (
     "There is no weights= argument, because it means different things in different packages. Use "
     "trials= for binomial totals, freq_weights= for counts of identical rows, survey= for sampling "
-    "weights, or dispersion= for rows of unequal variance."
+    "weights, or precision_weights= for rows of unequal variance."
 )
 #: Arguments of other packages that have no counterpart here.
 _ADVICE = {
@@ -79,7 +79,8 @@ class Request:
                 f"reml=True does not apply to method={name!r} with the {self.family.name} family "
                 f'and {self.family.link.name} link. method="pql" has a REML form for every family.'
             )
-        if reml and not has_terms and (self.side_formulas or not is_gaussian):
+        has_formulas = not set(self.side_formulas.values()) <= {"~ 0 + offset(0)", "~ 1"}
+        if reml and not has_terms and (has_formulas or not is_gaussian):
             raise ModelError("reml=True applies only to a model with random terms.")
         return Settings(
             method=method,

@@ -142,9 +142,10 @@ def effects_qq(
     group, effect, modes, errors = _effect(require_fit(result, "effects_qq"), group, effect)
     require_normal_effects(result._fitted, "A quantile plot of random effects", "Use caterpillar.")
     variance = result.cov_re[group].loc[effect, effect]
-    precision = result._model.terms[groups(result._fitted)[group][0]].precision
-    if precision is not None and precision.variances is not None:
-        variance = variance * precision.variances
+    fit, position = result._fitted, groups(result._fitted)[group][0]
+    if (precision := fit.model.terms[position].precision) is not None:
+        relative = precision.variances_at(fit.x[fit.model.layout.rho[position]])
+        variance = variance * (1.0 if relative is None else relative)
     spreads = variance - errors**2  # the variance of a mode over repeated samples
     is_informed = spreads > 1e-6 * variance
     if not is_informed.any():

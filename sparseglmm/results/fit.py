@@ -136,7 +136,10 @@ class FitResult(AfterFit):
 
     @property
     def dispersion(self) -> float | pd.Series:
-        """The dispersion phi: 1 if the family has none, and one per row if it has a formula."""
+        """The dispersion phi: 1 if the family has none, and one per row if it has a formula.
+
+        With `precision_weights` or an offset alone, it is that of a row of weight 1 or offset 0.
+        """
         return parameters.dispersion(self._fitted)
 
     @property

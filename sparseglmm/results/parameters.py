@@ -99,16 +99,18 @@ def dispersion(fit: Fitted) -> float | pd.Series:
     if "dispersion" not in fit.family.auxiliary_names:
         return 1.0
     position = fit.family.auxiliary_names.index("dispersion")
-    phi = get_link(fit.family.dispersion_link).inverse(fit.predictors[1][position])
-    if fit.model.auxiliary.designs[position].matrix is None:
+    link, design = get_link(fit.family.dispersion_link), fit.model.auxiliary.designs[position]
+    if design.is_single:
+        phi = link.inverse(fit.x[fit.model.layout.alpha][design.parameters])
         return 0.0 if submodels(fit)["dispersion"]._values[0] == -np.inf else float(phi[0])
+    phi = link.inverse(fit.predictors[1][position])
     return pd.Series(phi, index=fit.labels.index, name="dispersion")
 
 
 def has_dispersion_formula(fit: Fitted) -> bool:
     """Whether the dispersion differs from row to row."""
     pairs = zip(fit.family.auxiliary_names, fit.model.auxiliary.designs)
-    varies = any(name == "dispersion" and design.matrix is not None for name, design in pairs)
+    varies = any(name == "dispersion" and not design.is_single for name, design in pairs)
     return varies and fit.estimate.dispersion is None
 
 

@@ -76,6 +76,10 @@ class Relationship:
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {len(self._labels):,} levels>"
 
+    def _covering(self, name: str, levels: pd.Index) -> tuple[pd.Index, KnownPrecision]:
+        """The labels and the precision for a factor with these levels."""
+        return self._labels, self._precision
+
 
 def _aligned(frame: pd.DataFrame, what: str) -> pd.DataFrame:
     """The frame with its columns in the order of its rows."""

@@ -20,11 +20,12 @@ from sparseglmm.design.frames import frame_column
 from sparseglmm.design.labels import listing
 from sparseglmm.design.times import check_order
 from sparseglmm.errors import DataError, ModelError
+from sparseglmm.fitting.related.adjacency import Neighbours, neighbours
 from sparseglmm.fitting.related.matrix import Relationship
 from sparseglmm.fitting.related.pedigree import pedigree
 from sparseglmm.fitting.terms import TermSource, term_sources
 
-__all__ = ["Relationship", "pedigree", "related_sources"]
+__all__ = ["Relationship", "neighbours", "pedigree", "related_sources"]
 
 #: If neighbours are typically more steps apart than this, the times lie on no useful grid.
 _LONGEST_GAP = 1000
@@ -47,31 +48,34 @@ def related_sources(
             raise ModelError(
                 f"covariance names {group!r}, but the grouping factors are: {known or 'none'}."
             )
-        if isinstance(given, Relationship):
-            design = _with_factor(design, _relabelled(terms[0].factor, given.labels))
-            changes[group] = {"precision": given._precision}
+        if isinstance(given, Relationship | Neighbours):
+            factor = terms[0].factor
+            labels, precision = given._covering(group, factor.labels)
+            what = "Relationship" if isinstance(given, Relationship) else "map of neighbours"
+            design = _with_factor(design, _relabelled(factor, labels, what))
+            changes[group] = {"precision": precision}
         elif isinstance(given, str):
             changes[group] = _named(
                 design, terms, check_choice(f"covariance[{group!r}]", given, STRUCTURES)
             )
         else:
             raise ModelError(
-                f"covariance[{group!r}] must be one of {', '.join(STRUCTURES)}, or a "
-                "Relationship. Wrap a matrix as sg.Relationship(covariance=...) or "
+                f"covariance[{group!r}] must be one of {', '.join(STRUCTURES)}, sg.neighbours(...) "
+                "or a Relationship. Wrap a matrix as sg.Relationship(covariance=...) or "
                 "sg.Relationship(precision=...)."
             )
     sources = term_sources(design)
     return design, [source._replace(**changes.get(source.labels.group, {})) for source in sources]
 
 
-def _relabelled(factor: Factor, labels: pd.Index) -> Factor:
+def _relabelled(factor: Factor, labels: pd.Index, what: str) -> Factor:
     """The factor coded by a Relationship's labels."""
     fits = labels.nlevels == factor.labels.nlevels
     positions = find_labels(factor.labels, labels) if fits else np.full(len(factor.labels), -1)
     if (absent := positions < 0).any():
         advice = f"Its labels are {listing(labels, 3)}." if absent.all() else "Add them to it."
         raise DataError(
-            f"The Relationship lacks {absent.sum():,} of the {len(absent):,} levels of "
+            f"The {what} lacks {absent.sum():,} of the {len(absent):,} levels of "
             f"'{factor.name}': {listing(factor.labels[absent])}. {advice}"
         )
     codes = positions.astype(np.int32)[factor.codes]

@@ -56,7 +56,7 @@ def posterior_areas(
     for place in places[:: -(-len(places) // _MOST_DRAWS)]:
         x, random = draws[place], rows.random_predictor([term[place] for term in effect_draws])
         for term, Z in population.unsampled:
-            G = population_covariance(model.terms[term], x[model.layout.theta[term]])
+            G = population_covariance(model, term, x)
             random += Z @ rng.multivariate_normal(np.zeros(len(G)), G, Z.shape[1] // len(G)).ravel()
         means.append(averaging @ predict(x, random))
     return PosteriorAreas(fit, population.names, np.array(means))

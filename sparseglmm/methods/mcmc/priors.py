@@ -145,7 +145,7 @@ class Coordinates:
     def __init__(self, model: Model, priors: Priors) -> None:
         self._layout, self._dispersion = model.layout, priors.dispersion
         self._n_alpha = model.auxiliary.size
-        self._is_constant = all(design.matrix is None for design in model.auxiliary.designs)
+        self._is_constant = all(design.is_single for design in model.auxiliary.designs)
         _check_applies(priors, model, has_dispersion=bool(self._n_alpha) and self._is_constant)
         if self._n_alpha:
             family, obs = model.family, model.observations

@@ -149,7 +149,7 @@ def _unsampled_covariance(
     """What the effects of unsampled groups, which keep their whole variance, give the means."""
     total = sparse.csr_array((len(by_eta) * len(population.sizes),) * 2)
     for term, Z in population.unsampled:
-        G = population_covariance(fit.model.terms[term], x[fit.model.layout.theta[term]])
+        G = population_covariance(fit.model, term, x)
         loadings = _loadings(population, by_eta, Z)
         total = (
             total

@@ -10,7 +10,7 @@ from sparseglmm._types import Array
 from sparseglmm.design import code_factor
 from sparseglmm.design.factors import match_labels
 from sparseglmm.design.labels import listing
-from sparseglmm.errors import DataError
+from sparseglmm.errors import DataError, ModelError
 from sparseglmm.families.base import Observations
 from sparseglmm.families.rows import RowFamily
 from sparseglmm.results.areas.population import Population
@@ -26,6 +26,8 @@ class Finite:
     note = "The means are those of the areas' actual members, of whom the sampled ones are known."
 
     def __init__(self, fit: Fitted, population: Population) -> None:
+        if fit.family.has_residual_variance and not fit.model.auxiliary.size:
+            raise ModelError("finite=True needs a sample of members, and not known_variance=.")
         self._fit, self._population = fit, population
         obs, areas = fit.model.observations, _areas_of_sample(fit, population)
         counts = np.ones(len(obs)) if obs.trials is None else obs.trials

@@ -100,7 +100,7 @@ def _extra_parameters(fit: Fitted) -> Iterator[tuple[str, Quantity]]:
     constant = [
         name
         for name, design in zip(fit.family.auxiliary_names, model.auxiliary.designs)
-        if design.matrix is None
+        if design.is_single
     ]
     for (key, name), row in zip(fitted_parameters.auxiliary_entries(fit), model.auxiliary_map):
         if key == "dispersion" and key in shown and key in constant:

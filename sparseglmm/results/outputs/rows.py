@@ -11,7 +11,7 @@ from scipy import sparse
 from sparseglmm._types import Array
 from sparseglmm.design.arrays import fixed_matrix, random_matrices, row_vector
 from sparseglmm.design.spec import SideMatrix
-from sparseglmm.engine.model import AuxiliaryDesign, Model, RandomTerm, grouped_design
+from sparseglmm.engine.model import AuxiliaryDesign, Model, grouped_design
 from sparseglmm.errors import DataError, ModelError
 from sparseglmm.families.base import Observations
 from sparseglmm.results.fitted import Fitted
@@ -57,8 +57,8 @@ class Rows:
         """The (n, M, M) covariance of each row's Z u over the population of groups."""
         model, size = self.model, self.model.family.n_predictors
         total = np.zeros((len(self.X), size, size))
-        for position, (term, Z) in enumerate(zip(model.terms, self.Z)):
-            G = population_covariance(term, x[model.layout.theta[position]])
+        for position, Z in enumerate(self.Z):
+            G = population_covariance(model, position, x)
             if self.slopes is None:
                 if not new_groups_only:  # the columns of the user's Z are single effects
                     total += np.multiply.outer(Z.multiply(Z) @ np.ones(Z.shape[1]), G)
@@ -75,12 +75,12 @@ class Rows:
         return [design.predictor(alpha) for design in self.side]
 
 
-def population_covariance(term: RandomTerm, theta: Array) -> Array:
-    """The covariance of the effects of the level of a row taken at random."""
-    G = term.structure.covariance(theta, term.scaling)[0]
-    if term.precision is None or term.precision.variances is None:
-        return G
-    return G * term.precision.variances[term.Z.indices].mean()
+def population_covariance(model: Model, position: int, x: Array) -> Array:
+    """The covariance of one term's effects, for the level of a row taken at random."""
+    term, layout = model.terms[position], model.layout
+    G = term.structure.covariance(x[layout.theta[position]], term.scaling)[0]
+    variances = term.precision and term.precision.variances_at(x[layout.rho[position]])
+    return G if variances is None else G * variances[term.Z.indices].mean()
 
 
 def has_nominal_effects(fit: Fitted) -> bool:

@@ -45,8 +45,8 @@ class _Shares:
         """(groups, M): the mean of z' G z."""
         model, size = self._fit.model, self._fit.family.n_predictors
         by_term = []
-        for term, theta, moments in zip(model.terms, model.layout.theta, self._moments):
-            G = population_covariance(term, x[theta])
+        for position, moments in enumerate(self._moments):
+            G = population_covariance(model, position, x)
             by_term.append(np.einsum("aiaj,ij->a", G.reshape(2 * (size, len(moments))), moments))
         sums = [sum(by_term[t] for t in terms) for terms in self.groups.values()]
         return np.reshape(sums, (-1, size))

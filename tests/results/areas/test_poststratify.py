@@ -140,9 +140,10 @@ def test_an_unsampled_area_has_the_law_of_a_new_group(fits, cells):
     link = fit.predict_interval(cell, scale="link").iloc[0]
     found = fit.poststratify(cell).tidy().iloc[0]
     assert found["estimate"] == pytest.approx(fit.predict(cell, effects="average").item())
-    assert_allclose(
-        found[["conf_low", "conf_high"]], special.expit(link[["conf_low", "conf_high"]]), rtol=1e-5
-    )
+    variance = fit.variance_components.iloc[0]
+    df = 2 * link["std_error"] ** 4 / variance["std_error"] ** 2
+    limits = link["estimate"] + link["std_error"] * stats.t.ppf([0.025, 0.975], df)
+    assert_allclose(found[["conf_low", "conf_high"]], special.expit(limits), rtol=1e-5)
     outcomes = special.expit(
         link["estimate"] + link["std_error"] * stats.norm.ppf(np.linspace(0, 1, 20_001)[1::2])
     )
