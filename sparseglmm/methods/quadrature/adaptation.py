@@ -6,6 +6,7 @@ single node gives Laplace's approximation. Only T's entries along each path are 
 """
 
 from collections.abc import Sequence
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from sparseglmm._types import Array
 from sparseglmm.engine.mode import State
 from sparseglmm.families.base import Predictors
 from sparseglmm.methods.quadrature.integral import Items, integrate
-from sparseglmm.methods.quadrature.levels import spread, totals
+from sparseglmm.methods.quadrature.levels import level_products, outer_totals, spread, totals
 from sparseglmm.methods.quadrature.tiers import Hierarchy
 
 _MAX_SHIFT_STEPS = 20
@@ -38,15 +39,15 @@ def place(hierarchy: Hierarchy, state: State) -> Placement:
     tiers = hierarchy.tiers
     design = hierarchy.stacked(state.point.design)
     weighted = hierarchy.stacked(state.derivatives.times(state.point.design))
-    front, codes, lowers = _outer(design, weighted), tiers[0].codes, []
-    for tier in tiers:
-        front = totals(front, codes, tier.size)
+    front, lowers = outer_totals(design, weighted, tiers[0].codes, tiers[0].size), []
+    for tier, above in zip_longest(tiers, tiers[1:]):
         for j in range(tier.dim):
             front[j, j] += tier.total_weights
             front[j:, j] /= np.sqrt(front[j, j])
             front[j + 1 :, j + 1 :] -= front[j + 1 :, j, None] * front[None, j + 1 :, j]
         lowers.append(front)
-        front, codes = front[tier.dim :, tier.dim :], tier.parents
+        if above is not None:
+            front = totals(front[tier.dim :, tier.dim :], tier.parents, above.size)
 
     roots: list[Array] = []
     effects: list[Items] = []
@@ -70,11 +71,7 @@ def place(hierarchy: Hierarchy, state: State) -> Placement:
 
 def per_row_product(hierarchy: Hierarchy, matrices: Array, vectors: Array) -> Array:
     """Each row's vectors, (path, M, n), times the matrix of its innermost level."""
-    return np.einsum("abn,bmn->amn", spread(matrices, hierarchy.tiers[0].codes), vectors, order="C")
-
-
-def _outer(left: Array, right: Array) -> Array:
-    return np.einsum("amn,bmn->abn", left, right)
+    return level_products(matrices, hierarchy.tiers[0].codes, vectors)
 
 
 def weigh(hierarchy: Hierarchy, moments: Sequence[Array]) -> None:
@@ -123,12 +120,14 @@ def _standardised_totals(
 
     Each kind of item has (k, M, n) moments. Where k falls from tier to tier, the last ones go on.
     """
-    carried, codes, found = _outer(items[0].loadings, moments[0]), hierarchy.tiers[0].codes, []
-    for tier, tier_items, moment in zip(hierarchy.tiers, items[1:], moments[1:]):
-        carried = totals(carried[:, -len(moment) :], codes, tier.size)
-        carried += _outer(tier_items.loadings, moment)
+    tiers, found = hierarchy.tiers, []
+    carried = outer_totals(items[0].loadings, moments[0], tiers[0].codes, tiers[0].size)
+    for t, (tier, tier_items, moment) in enumerate(zip(tiers, items[1:], moments[1:])):
+        carried = carried[:, -len(moment) :]
+        if t:
+            carried = totals(carried[tiers[t - 1].dim :], tiers[t - 1].parents, tier.size)
+        carried += np.einsum("amn,bmn->abn", tier_items.loadings, moment)
         found.append(carried[: tier.dim] / tier.total_weights)
-        carried, codes = carried[tier.dim :], tier.parents
     return found
 
 

@@ -27,6 +27,13 @@ def next_count(count: int) -> int:
     return next((more for more in LADDER if more > count), count)
 
 
+def describe(counts: tuple[int, ...], groups: list[list[int]]) -> str:
+    """The counts in words, for groups of terms that share one."""
+    if len(set(counts)) == 1:
+        return f"{counts[0]} node{'s' * (counts[0] != 1)}"
+    return " x ".join(str(counts[group[0]]) for group in groups) + " nodes"
+
+
 def checked_counts(nodes: Any, layout: Layout, adaptive: bool) -> tuple[int, ...]:
     """The count of each term, from the `nodes` option."""
     if isinstance(nodes, Chosen):

@@ -129,13 +129,14 @@ class Posterior:
         Their log-weights, (c, levels), become their shares. Each kind has (m, M, c, n) values.
         `inner` is the posterior of the tier below, from which the values came.
         """
-        if not self.means:
+        is_first = not self.means
+        if is_first:
             shapes = (at_nodes.shape for at_nodes in values)
             self.means = [np.zeros((m + nodes.shape[1], M, n)) for m, M, _, n in shapes]
         kept, work = np.empty((2, len(self._peak)))
         _reweigh(logs, self._peak, self._total, kept, work)
         for owners, at_nodes, means in zip(self._owners, values, self.means):
-            _update_means(owners, kept, logs, at_nodes, nodes, means)
+            _update_means(owners, is_first, kept, logs, at_nodes, nodes, means)
         return kept
 
     def log_integrals(self) -> Array:
@@ -214,28 +215,38 @@ def _reweigh(logs: Array, peak: Array, total: Array, kept: Array, work: Array) -
 
 @kernel
 def _update_means(
-    owners: Array, kept: Array, shares: Array, values: Array, nodes: Array, means: Array
+    owners: Array,
+    is_first: bool,
+    kept: Array,
+    shares: Array,
+    values: Array,
+    nodes: Array,
+    means: Array,
 ) -> None:
     n_values, factors = len(values), np.empty(_BLOCK)
     for first in range(0, len(owners), _BLOCK):
         block = owners[first : first + _BLOCK]
         size = len(block)
-        for i in range(size):
-            factors[i] = kept[block[i]]
-        for r in range(len(means)):
-            for m in range(means.shape[1]):
-                target = means[r, m, first : first + size]
-                for i in range(size):
-                    target[i] *= factors[i]
-        for k in range(len(nodes)):
-            share = shares[k]
+        if not is_first:
             for i in range(size):
-                factors[i] = share[block[i]]
+                factors[i] = kept[block[i]]
             for r in range(len(means)):
-                z = 1.0 if r < n_values else nodes[k, r - n_values]
                 for m in range(means.shape[1]):
-                    source = values[r if r < n_values else 0, m, k, first : first + size]
                     target = means[r, m, first : first + size]
                     for i in range(size):
-                        term = z * factors[i] * source[i]
-                        target[i] += term if factors[i] > 0.0 else 0.0
+                        target[i] *= factors[i]
+        for k in range(len(nodes)):
+            share = shares[k]
+            for m in range(means.shape[1]):
+                for r in range(n_values - 1, -1, -1):
+                    source = values[r, m, k, first : first + size]
+                    target = means[r, m, first : first + size]
+                    for i in range(size):
+                        # A node outside the range of the link has NaN scores, and no weight.
+                        weight = share[block[i]]
+                        factors[i] = weight * source[i] if weight > 0.0 else 0.0
+                        target[i] += factors[i]
+                for d in range(nodes.shape[1]):
+                    z, target = nodes[k, d], means[n_values + d, m, first : first + size]
+                    for i in range(size):
+                        target[i] += z * factors[i]

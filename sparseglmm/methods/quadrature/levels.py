@@ -39,6 +39,20 @@ def totals(per_member: Array, codes: Array, n_levels: int, weights: Array | None
     return out
 
 
+def outer_totals(left: Array, right: Array, codes: Array, n_levels: int) -> Array:
+    """From (a, M, n) and (b, M, n), each level's total of the products over M, (a, b, levels)."""
+    out = np.zeros((len(left), len(right), n_levels))
+    _add_outer(np.ascontiguousarray(left), np.ascontiguousarray(right), codes, out)
+    return out
+
+
+def level_products(matrices: Array, codes: Array, vectors: Array) -> Array:
+    """Each member's vectors, (b, M, n), times the matrix of its level, from (a, b, levels)."""
+    out = np.zeros((len(matrices), *vectors.shape[1:]))
+    _add_products(np.ascontiguousarray(matrices), codes, np.ascontiguousarray(vectors), out)
+    return out
+
+
 def _as_matrix(values: Array) -> Array:
     return np.ascontiguousarray(values).reshape(-1, values.shape[-1])
 
@@ -57,3 +71,23 @@ def _add_totals(values: Array, codes: Array, weights: Array | None, out: Array) 
         source, target = values[k], out[k]
         for i in range(len(codes)):
             target[codes[i]] += source[i] if weights is None else source[i] * weights[i]
+
+
+@kernel
+def _add_outer(left: Array, right: Array, codes: Array, out: Array) -> None:
+    for a in range(len(left)):
+        for b in range(len(right)):
+            for m in range(left.shape[1]):
+                first, second, target = left[a, m], right[b, m], out[a, b]
+                for i in range(len(codes)):
+                    target[codes[i]] += first[i] * second[i]
+
+
+@kernel
+def _add_products(matrices: Array, codes: Array, vectors: Array, out: Array) -> None:
+    for a in range(len(matrices)):
+        for b in range(len(vectors)):
+            for m in range(vectors.shape[1]):
+                entries, source, target = matrices[a, b], vectors[b, m], out[a, m]
+                for i in range(len(codes)):
+                    target[i] += entries[codes[i]] * source[i]

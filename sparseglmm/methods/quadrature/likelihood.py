@@ -13,15 +13,25 @@ from sparseglmm.methods.quadrature.integral import Items, integrate
 from sparseglmm.methods.quadrature.tiers import Hierarchy, hierarchy_of
 
 
+class Anchor(NamedTuple):
+    """Where the shifts of the outer nodes are found, and with which counts for the inner ones."""
+
+    x: Array
+    nodes: tuple[int, ...]
+
+
 class Rule(NamedTuple):
     """How to integrate."""
 
     #: For each term, the count in each of its dimensions.
     nodes: tuple[int, ...]
     adaptive: bool
-    #: The parameter vector at which outer nodes are shifted; by default they are not. Holding it
-    #: during a search keeps the gradient exact.
-    anchor: Array | None = None
+    #: By default outer nodes are not shifted. Holding it during a search keeps the gradient exact.
+    anchor: Anchor | None = None
+
+    def anchored_at(self, x: Array) -> "Rule":
+        """The rule with its outer nodes shifted as suits x."""
+        return self._replace(anchor=Anchor(x.copy(), self.nodes))
 
 
 class Integral(NamedTuple):
@@ -81,13 +91,9 @@ def _plain(part: Part, hierarchy: Hierarchy, parameters: Parameters, rule: Rule)
 def _with_nodes_held(hierarchy: Hierarchy, logs: Array, rows: Array, by_design: Array) -> Integral:
     """The integral from the moments of the rows, and its gradient in the stacked design."""
     value = float(hierarchy.tiers[-1].weights @ logs)
-    by_slot = _unstacked(hierarchy, by_design)
+    by_slot = hierarchy.unstacked(by_design)
     by_auxiliary = rows[1 : -len(by_design), 0]
     return Integral(value, rows[0].ravel(), by_slot, by_auxiliary)
-
-
-def _unstacked(hierarchy: Hierarchy, stacked: Array) -> Array:
-    return stacked.reshape(len(stacked), -1)[np.argsort(hierarchy.slots)]
 
 
 def _adaptive(
@@ -110,7 +116,7 @@ def _adaptive(
     # The nodes move with H and with the mode. One adjoint solve carries both through the mode.
     sensitivity = adaptation.curvature_sensitivity(hierarchy, placement, moments)
     leverages = adaptation.per_row_product(hierarchy, sensitivity, hierarchy.stacked(design))
-    leverages = _unstacked(hierarchy, leverages)
+    leverages = hierarchy.unstacked(leverages)
     by_eta -= 0.5 * derivatives.slope(design, leverages)
     pull = slots.transposed_times(design, by_eta)
     for tier, moment in zip(tiers, moments[1:]):
@@ -133,10 +139,10 @@ def outer_shifts(part: Part, hierarchy: Hierarchy, rule: Rule) -> list[Array] | 
     """How far the nodes of each tier lie from the joint mode, in z."""
     if rule.anchor is None or max(rule.nodes) == 1 or len(hierarchy.tiers) == 1:
         return None
-    counts = hierarchy.counts(rule.nodes)
-    key, (known, near) = (counts[:-1], rule.anchor.tobytes()), hierarchy.shifts or (None, None)
+    x, counts = rule.anchor.x, hierarchy.counts(rule.anchor.nodes)
+    key, (known, near) = (counts[:-1], x.tobytes()), hierarchy.shifts or (None, None)
     if known != key:
-        state = hierarchy.mode(part, part.layout.unpack(rule.anchor), 1e-10)
+        state = hierarchy.mode(part, part.layout.unpack(x), 1e-10)
         if state is None:
             return None
         near = adaptation.find_shifts(hierarchy, state, counts, near)

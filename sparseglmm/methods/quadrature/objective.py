@@ -12,52 +12,68 @@ from sparseglmm.engine.information import average_information
 from sparseglmm.engine.layout import Parameters
 from sparseglmm.engine.marginal import MarginalObjective
 from sparseglmm.engine.mode import State, factor_at, state_at
+from sparseglmm.engine.model import Model
 from sparseglmm.engine.optimise import Evaluation, Optimum
 from sparseglmm.engine.part import Part
 from sparseglmm.engine.problem import Problem
 from sparseglmm.engine.start import Start
 from sparseglmm.linalg.dense import inverse_root, positive_inverse
 from sparseglmm.methods.quadrature.adaptation import place
-from sparseglmm.methods.quadrature.counts import Chosen
+from sparseglmm.methods.quadrature.counts import Chosen, n_points, next_count
 from sparseglmm.methods.quadrature.likelihood import Rule, contribution
 from sparseglmm.methods.quadrature.louis import coefficient_information
 from sparseglmm.methods.quadrature.tiers import hierarchy_of
 
-_MAX_ROUNDS = 6
 #: Nested rules are anchored again until a search moves less than this many standard errors.
 _SETTLED = 0.05
 #: The same for chosen counts, which are accurate and so hardly depend on where their nodes lie.
 _SETTLED_IF_CHOSEN = 2.0
 #: Louis's identity costs about as much as differences for this many coefficients.
-_FEWEST_FOR_LOUIS = 10
-#: It takes a small difference of large terms, so it needs more nodes than the likelihood does.
-_FEWEST_LOUIS_NODES = 7
+_FEWEST_FOR_LOUIS = 5
+#: With fewer rows times coefficients than this, the differences take no time worth saving.
+_SMALLEST_FOR_LOUIS = 50_000
+#: It takes a small difference of large terms, so it can need more nodes than the likelihood does.
+_FEWEST_LOUIS_NODES = 5
 #: The relative error in its information that is accepted, and the step, in standard errors, of
 #: the difference that measures that error.
 _LOUIS_ERROR, _CHECK_STEP = 2e-3, 1e-4
 #: The information is computed again after a move of this many standard errors.
 _STALE = 0.01
+#: Enough for the base point of any differences.
+_PRECISE = 1e-24
 
 
 class QuadratureObjective(MarginalObjective):
     """A sum of integrals. A nested adaptive rule is anchored at the first point evaluated."""
+
+    #: How often one search may anchor the rule.
+    max_rounds = 6
 
     def __init__(self, problem: Problem, start: Start, rule: Rule) -> None:
         super().__init__(problem, start, partial(contribution, rule=rule))
         self.rule, self.n_exact = rule, 0
         n_tiers, self._is_weighted = max(problem.map(_outline))
         self._needs_anchor = rule.adaptive and max(rule.nodes) > 1 and n_tiers > 1
-        #: Where Louis's identity was last applied, and the information there.
-        self._louis: tuple[Array, Array] | None = None
+        #: The rule for Louis's identity, where it was last applied, and the information there.
+        self._louis: tuple[Rule, Array, Array] | None = None
+        #: The last evaluation, and the model and the tolerance that it was for.
+        self._last: tuple[Evaluation, Model, float] | None = None
 
     def _anchor(self, x: Array) -> None:
-        self.rule = self.rule._replace(anchor=x.copy())
-        self.contribution = partial(contribution, rule=self.rule)
+        if self._needs_anchor:
+            self.rule, self._last = self.rule.anchored_at(x), None
+            self.contribution = partial(contribution, rule=self.rule)
 
     def evaluate(self, x: Array, tolerance: float) -> Evaluation | None:
-        if self._needs_anchor and self.rule.anchor is None:
+        if self.rule.anchor is None:
             self._anchor(x)
-        return super().evaluate(x, tolerance)
+        if self._last is not None:
+            last, model, reached = self._last
+            if model is self.problem.model and reached <= tolerance and np.array_equal(last.x, x):
+                return last
+        found = super().evaluate(x.copy(), tolerance)
+        self._last = None if found is None else (found, self.problem.model, tolerance)
+        return found
 
     def metric(self, x: Array) -> Array:
         return self.problem.sum(_metric, self.problem.layout.unpack(x)) + self._pinned
@@ -75,16 +91,20 @@ class QuadratureObjective(MarginalObjective):
         if not (self._needs_anchor or wants_louis):
             return super().maximise(max_iterations, x, inverse, measure=measure)
         x, used = self.start.x if x is None else x, 0
-        settled = _SETTLED_IF_CHOSEN if isinstance(self.rule.nodes, Chosen) else _SETTLED
-        for _ in range(_MAX_ROUNDS if self._needs_anchor else 1):
+        is_chosen = isinstance(self.rule.nodes, Chosen)
+        settled = _SETTLED_IF_CHOSEN if is_chosen else _SETTLED
+        if self.rule.anchor is None or not np.array_equal(self.rule.anchor.x, x):
             self._anchor(x)
+        for _ in range(self.max_rounds if self._needs_anchor else 1):
             optimum = super().maximise(max_iterations - used, x, inverse, measure=False)
             step, used = optimum.x - x, used + optimum.n_iterations
             x, inverse = optimum.x, usable_inverse(optimum)
-            if inverse is None or step @ positive_inverse(inverse) @ step < settled**2:
+            is_settled = inverse is None or step @ positive_inverse(inverse) @ step < settled**2
+            if not (is_settled and is_chosen):
+                self._anchor(x)
+            if is_settled:
                 break
         if measure:
-            self._anchor(x)
             if wants_louis and inverse is not None and self._agrees_with_louis(x):
                 self.n_exact = self.problem.layout.beta.stop
             optimum = super().maximise(max_iterations - used, x, inverse)
@@ -95,46 +115,62 @@ class QuadratureObjective(MarginalObjective):
 
     def exact_block(self, x: Array) -> Array:
         assert self._louis is not None
-        at, information = self._louis
+        rule, at, information = self._louis
         step = (x - at) / self.step_limits(x)
         moved = (x - at)[: self.n_exact]
         if moved @ information @ moved > _STALE**2 or np.abs(step).max() > 1e-4:
-            self._apply_louis(x)
-        return self._louis[1]
+            self._apply_louis(x, rule)
+        return self._louis[2]
 
     def _suits_louis(self) -> bool:
-        is_wide = self.problem.layout.beta.stop >= _FEWEST_FOR_LOUIS
-        return is_wide and self.rule.adaptive and min(self.rule.nodes) > 2
+        width = self.problem.layout.beta.stop
+        if width < _FEWEST_FOR_LOUIS or not self.rule.adaptive or min(self.rule.nodes) < 3:
+            return False
+        return bool(width * self.problem.sum(count_rows) >= _SMALLEST_FOR_LOUIS)
 
-    def _apply_louis(self, x: Array) -> Array | None:
-        counts = tuple(max(count, _FEWEST_LOUIS_NODES) for count in self.rule.nodes)
-        layout, rule = self.problem.layout, self.rule._replace(nodes=counts)
+    def _apply_louis(self, x: Array, rule: Rule) -> Array | None:
+        layout = self.problem.layout
         information = self.problem.sum(coefficient_information, layout.unpack(x), rule)
         if information is None or not np.isfinite(information).all():
             return None
-        self._louis = x.copy(), information + self._pinned[layout.beta, layout.beta]
-        return self._louis[1]
+        self._louis = rule, x.copy(), information + self._pinned[layout.beta, layout.beta]
+        return self._louis[2]
 
     def _agrees_with_louis(self, x: Array) -> bool:
         """Whether the identity, which holds for exact integrals, gives this rule's curvature.
 
         One difference of the gradient, along all directions at once, shows an error in any.
         """
-        if (information := self._apply_louis(x)) is None:
+        layout = self.problem.layout
+        counts = tuple(max(count, _FEWEST_LOUIS_NODES) for count in self.rule.nodes)
+        information = self._apply_louis(x, self.rule._replace(nodes=counts))
+        if information is None:
             return False
-        root, beta = inverse_root(information), self.problem.layout.beta
+        root, beta = inverse_root(information), layout.beta
         if (np.abs(root) > self.step_limits(x)[beta, None]).any():
             return False  # nearly flat, which only differences report
-        signs, moved = np.random.default_rng(0).choice([-1.0, 1.0], len(root)), x.copy()
-        moved[beta] += _CHECK_STEP * root @ signs
-        there, here = (self.evaluate(at, (1e-6 * _CHECK_STEP) ** 2) for at in (moved, x))
+        direction, moved = root @ np.random.default_rng(0).choice([-1.0, 1.0], len(root)), x.copy()
+        moved[beta] += _CHECK_STEP * direction
+        there, here = self.evaluate(moved, (1e-5 * _CHECK_STEP) ** 2), self.evaluate(x, _PRECISE)
         if here is None or there is None:
             return False
-        error = (here.gradient - there.gradient)[beta] @ root / _CHECK_STEP - signs
-        return bool(np.linalg.norm(error) < _LOUIS_ERROR)
+        change = (here.gradient - there.gradient)[beta] / _CHECK_STEP
+
+        def fits(candidate: Array | None) -> bool:
+            if candidate is None:
+                return False
+            return bool(np.linalg.norm((change - candidate @ direction) @ root) < _LOUIS_ERROR)
+
+        if fits(information):
+            return True
+        more = tuple(map(next_count, counts))
+        cost = n_points(more, layout) / n_points(self.rule.nodes, layout)
+        is_worth_it = _FEWEST_FOR_LOUIS * cost < len(root)
+        return is_worth_it and fits(self._apply_louis(x, self.rule._replace(nodes=more)))
 
     def estimate(self, optimum: Optimum, description: str, **fields: Any) -> Estimate:
         """As for any marginal likelihood, with the weights of levels in the conditional modes."""
+        self._last = None  # the parts must be brought to their modes
         estimate, problem = super().estimate(optimum, description, **fields), self.problem
         if not self._is_weighted:
             return estimate
@@ -147,6 +183,11 @@ class QuadratureObjective(MarginalObjective):
 def usable_inverse(optimum: Optimum) -> Array | None:
     """The inverse Hessian of a search, if another may start from it."""
     return optimum.covariance if optimum.failure is None else None
+
+
+def count_rows(part: Part) -> int:
+    """The rows of a part, to be added up over a problem."""
+    return len(part.obs)
 
 
 def _outline(part: Part) -> tuple[int, bool]:

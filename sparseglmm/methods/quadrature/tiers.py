@@ -17,6 +17,7 @@ from sparseglmm.engine.mode import State, find_mode
 from sparseglmm.engine.part import Block, Part, Point
 from sparseglmm.engine.prior import Prior
 from sparseglmm.errors import ModelError
+from sparseglmm.linalg.pattern import sort_by_key
 from sparseglmm.methods.quadrature.copies import Copies
 from sparseglmm.methods.quadrature.levels import level_codes, spread
 
@@ -67,6 +68,7 @@ class Hierarchy:
         self.source = _source(part)
         self.tiers = _find_tiers(part)
         self.slots = np.r_[tuple(block.slots for tier in self.tiers for block in tier.blocks)]
+        self._is_in_order = bool((np.diff(self.slots) > 0).all())
         self.copies = Copies(part.family, part.obs)
         #: The shifts of the nodes that were found last, and what they were found for.
         self.shifts: tuple[object, list[Array]] | None = None
@@ -96,6 +98,10 @@ class Hierarchy:
         """The nodes of each tier, from those of each term."""
         return [max(by_term[block.term] for block in tier.blocks) for tier in self.tiers]
 
+    def members(self, t: int) -> tuple[Array, Array]:
+        """The rows in the order of tier t's levels, and where each level starts."""
+        return sort_by_key(self.tiers[t].codes, self.tiers[t].size)
+
     def weighted_part(self, part: Part) -> Part:
         """The part with each row's weight multiplied by those of its levels."""
         return self._twin if self.is_weighted else part
@@ -111,7 +117,13 @@ class Hierarchy:
 
     def stacked(self, slot_values: Array) -> Array:
         """Values by slot, (slots, N), in the order of the tiers, (path, M, n)."""
-        return slot_values[self.slots].reshape(len(self.slots), -1, len(self.tiers[0].codes))
+        ordered = slot_values if self._is_in_order else slot_values[self.slots]
+        return ordered.reshape(len(self.slots), -1, len(self.tiers[0].codes))
+
+    def unstacked(self, stacked: Array) -> Array:
+        """The reverse of `stacked`."""
+        values = stacked.reshape(len(stacked), -1)
+        return values if self._is_in_order else values[np.argsort(self.slots)]
 
     def paths(self, per_level: Sequence[Array]) -> list[Array]:
         """From (dim, levels) values for each tier, the values along each level's path."""
