@@ -37,6 +37,8 @@ def with_ridges(model: Model, settings: Settings, estimate: Estimate) -> Estimat
     is_trusted = estimate.loglik is not None or len(model.observations) > _ALWAYS
     if is_trusted and _is_plain(model, estimate):
         return estimate
+    if model.family.support.has_risk_sets:  # the rows of a set share slots; a stratum has too many
+        return estimate
     return replace(estimate, ridges=find_ridges(Problem(model, settings.solver)))
 
 
