@@ -45,6 +45,8 @@ class Method:
     #: Whether it maximises a weighted likelihood, and whether whole groups can have weights.
     takes_survey: bool = False
     weights_groups: bool = False
+    #: The method that stands in for this one where groups have weights.
+    for_weighted_groups: "Method | None" = None
     #: Whether a mixed fit's coefficients solve the score equations given the random effects.
     has_conditional_scores: bool = False
     #: Whether the method itself allows for clusters, with no model of their joint distribution.

@@ -36,7 +36,7 @@ def default_method(survey: Any, method: str | None) -> str | None:
     """The method of a survey fit. Only quadrature can give a group a weight."""
     survey = check_survey(survey)
     if method is not None and not named_method(method).takes_survey:
-        raise ModelError(f"survey= does not apply to method={method!r}. Use agq or laplace.")
+        raise ModelError(f"survey= does not apply to method={method!r}. Use auto, agq or laplace.")
     weights_groups = survey.group_weights or survey.replicate_weights is not None
     return "agq" if method is None and weights_groups else method
 
@@ -103,6 +103,8 @@ def survey_settings(request: Request, model: Model, survey: Survey) -> Settings:
         return Settings(laplace.METHOD, max_iterations=request.max_iterations)
     settings = replace(request, reml=False).settings(has_terms=True)
     if default_method(survey, None) and not settings.method.weights_groups:
+        if settings.method.for_weighted_groups is not None:
+            return replace(settings, method=settings.method.for_weighted_groups)
         raise ModelError(
             f"method={settings.method.name!r} cannot weight groups, as group or replicate weights "
             'require. Use method="agq", which with nodes=1 is the Laplace approximation.'

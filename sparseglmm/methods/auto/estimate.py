@@ -2,13 +2,14 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from sparseglmm._types import Array
 from sparseglmm.engine import laplace
 from sparseglmm.engine.estimate import Estimate, Method, Settings
 from sparseglmm.engine.marginal import conditional_modes
 from sparseglmm.engine.model import Model
 from sparseglmm.engine.optimise import Optimum
-from sparseglmm.engine.part import Part
 from sparseglmm.engine.problem import Problem
 from sparseglmm.engine.start import find_start
 from sparseglmm.errors import ModelError, SparseGLMMWarning, TooLargeError, warn
@@ -17,6 +18,7 @@ from sparseglmm.methods.auto.verdict import Verdict, judge
 from sparseglmm.methods.ep import estimate as ep
 from sparseglmm.methods.ep.objective import PropagationObjective
 from sparseglmm.methods.quadrature import agq
+from sparseglmm.methods.quadrature import search as quadrature
 
 #: The methods that can be chosen, the most accurate first.
 CANDIDATES = (agq.METHOD, ep.METHOD, laplace.METHOD)
@@ -25,26 +27,46 @@ CANDIDATES = (agq.METHOD, ep.METHOD, laplace.METHOD)
 _LAPLACE_SHARE, _EP_SHARE = 0.01, 0.025
 #: An error that nothing can remove is a warning beyond this share and this many standard errors.
 _GRAVE_SHARE, _GRAVE_ERRORS = 0.1, 0.5
+#: One below this many standard errors is only mentioned.
+_SLIGHT_ERRORS = 0.25
+#: A Newton step that changes a variance by less than this share is a good start.
+_TRUSTED_SHARE = 0.5
 #: The Newton decrement at which Laplace's estimates are near enough to be judged.
 _NEAR = 0.01
 #: Quadrature is chosen only up to this many rows times points, at 7 nodes for each effect.
 _AFFORDABLE_POINTS = 2e9
 _EP = "expectation propagation"
+_EXACT = 'method="auto" had nothing to choose: the likelihood of this model is exact.'
 
 
 def estimate(model: Model, settings: Settings) -> Estimate:
     """Fit a model, and record the settings of the method that was chosen."""
-    return estimate_problem(Problem(model, settings.solver), settings, model)
+    if not model.terms or model.family.is_quadratic:
+        exact = with_method(settings, laplace.METHOD)
+        return _noted(exact.run(model), exact, _EXACT)
+    return _Choice(Problem(model, settings.solver), settings, model).make()
 
 
-def estimate_problem(problem: Problem, settings: Settings, model: Model | None = None) -> Estimate:
-    """As `estimate`, for a model in parts. `model` is given if it holds the rows."""
+def estimate_problem(problem: Problem, settings: Settings) -> Estimate:
+    """As `estimate`, for a model that is reached only through its parts."""
     if not problem.level_counts or problem.family.is_quadratic:
         exact = with_method(settings, laplace.METHOD)
-        found = replace(laplace.estimate_problem(problem, exact), chosen=exact)
-        note = 'method="auto" had nothing to choose: the likelihood of this model is exact.'
-        return replace(found, notes=(*found.notes, note))
-    return _Choice(problem, settings, model).make()
+        return _noted(laplace.estimate_problem(problem, exact), exact, _EXACT)
+    return _Choice(problem, settings, None).make()
+
+
+def _weighted(model: Model, settings: Settings) -> Estimate:
+    return _weighted_problem(Problem(model, settings.solver), settings)
+
+
+def _weighted_problem(problem: Problem, settings: Settings) -> Estimate:
+    chosen = with_method(settings, agq.METHOD)
+    note = 'method="auto" chose "agq", the only method that can give a group a weight.'
+    return _noted(quadrature.estimate_problem(problem, chosen, adaptive=True), chosen, note)
+
+
+def _noted(found: Estimate, chosen: Settings, note: str) -> Estimate:
+    return replace(found, chosen=chosen, notes=(*found.notes, note))
 
 
 def with_method(settings: Settings, method: Method) -> Settings:
@@ -70,12 +92,13 @@ class _Choice:
         if verdict is not None and verdict.share < _LAPLACE_SHARE:
             return self._chosen(laplace.METHOD, self._finish_laplace(near))
         found = None
-        if self._ep_obstacle is None and (found := self._propagate(near)) is not None:
+        if self._ep_obstacle is None and (found := self._propagate(near, verdict)) is not None:
             verdict = self._judge(ep.METHOD, found.x, found.covariance, found)
             self._record(f"{_EP}'s", verdict)
             if verdict is not None and verdict.share < _EP_SHARE:
                 return self._chosen(ep.METHOD, found)
-        if (integrated := self._integrate()) is not None:
+        best = found.x if found is not None else None if near.failure else near.x
+        if (integrated := self._integrate(best)) is not None:
             return self._chosen(agq.METHOD, integrated)
         if found is not None:
             return self._chosen(ep.METHOD, found, self._shortfall(verdict))
@@ -110,14 +133,12 @@ class _Choice:
         return None if gap is None else judge(self._problem.layout, x, covariance, gap)
 
     def _gap_to_quadrature(self, method: Method, x: Array) -> gaps.Gap | None:
-        if not ep.has_unbounded_predictor(self._problem.family):
-            return None
         return gaps.gap_to_quadrature(self._problem, self._start._replace(x=x), method)
 
     def _gap_term_by_term(
         self, method: Method, x: Array, found: Estimate | None = None
     ) -> gaps.Gap | None:
-        if self._model is None or not ep.has_unbounded_predictor(self._problem.family):
+        if self._model is None:
             return None
         if found is None:
             self._laplace.evaluate(x, _NEAR)
@@ -133,30 +154,39 @@ class _Choice:
         optimum = optimum._replace(n_iterations=near.n_iterations + optimum.n_iterations)
         return self._laplace.estimate(optimum, "maximum likelihood (Laplace)")
 
-    def _propagate(self, near: Optimum) -> Estimate | None:
+    def _start_from(self, x: Array | None) -> Array:
+        """x, with the first start's variances where its own are near the stationary point at 0."""
+        start = self._start.x
+        if x is None:
+            return start
+        is_clear = abs(x) > 0.3 * abs(start)
+        is_clear[self._problem.layout.fixed] = True
+        return np.where(is_clear, x, start)
+
+    def _propagate(self, near: Optimum, verdict: Verdict | None) -> Estimate | None:
         """None if it fails."""
         objective = PropagationObjective(self._problem, self._start)
-        # Zero is a stationary point, and Laplace's variances are the likelier to end there.
-        x = self._start.x.copy()
-        if near.failure is None:
-            is_clear = abs(near.x) > 0.3 * abs(x)
-            is_clear[self._problem.layout.fixed] = True
-            x[is_clear] = near.x[is_clear]
-        optimum = objective.maximise(self._settings.max_iterations, x)
+        x, inverse = self._start_from(None if near.failure else near.x), None
+        is_small = verdict is not None and verdict.share < _TRUSTED_SHARE
+        if verdict is not None and is_small and np.array_equal(x, near.x):
+            x, inverse = x + verdict.step, near.covariance
+        objective.rough_decrement = _NEAR
+        optimum = objective.maximise(self._settings.max_iterations, x, inverse)
         if optimum.failure is None:
             return objective.estimate(optimum, ep.DESCRIPTION)
-        self._reasons.append(f"Expectation propagation failed: {optimum.failure}.")
+        self._reasons.append(f"Expectation propagation failed: {optimum.failure.split(';')[0]}.")
         return None
 
-    def _integrate(self) -> Estimate | None:
+    def _integrate(self, x: Array | None) -> Estimate | None:
         """None if quadrature cannot take the model, or would take too long."""
         problem = self._problem
-        points = problem.sum(_count_rows) * 7.0 ** gaps.n_effects(problem)
-        if points > _AFFORDABLE_POINTS or not ep.has_unbounded_predictor(problem.family):
+        if x is None and not ep.has_unbounded_predictor(problem.family):
+            return None  # a maximum on the edge of the link's range has nodes beyond it
+        if len(problem.model.observations) * 7.0 ** gaps.n_effects(problem) > _AFFORDABLE_POINTS:
             return None
-        assert agq.METHOD.estimate_problem is not None
+        settings, start = self._settings_of(agq.METHOD), self._start._replace(x=self._start_from(x))
         try:
-            return agq.METHOD.estimate_problem(problem, self._settings_of(agq.METHOD))
+            return quadrature.estimate_problem(problem, settings, adaptive=True, start=start)
         except (ModelError, TooLargeError):  # the terms are not nested, or have many effects
             return None
 
@@ -164,7 +194,7 @@ class _Choice:
         """The sentence for a fit that is not known to be accurate; a warning too, if far off."""
         obstacles = "quadrature needs nested, independent terms with few effects"
         if not ep.has_unbounded_predictor(self._problem.family):
-            obstacles = "quadrature would leave that range too"
+            obstacles += ", and means well inside the link's range"
         if self._ep_obstacle is not None:
             obstacles = f"{self._ep_obstacle}, and {obstacles}"
         if verdict is None:
@@ -172,6 +202,8 @@ class _Choice:
                 f"Its accuracy could not be measured: {obstacles}. Variances may be too small "
                 "where groups have few categorical responses."
             )
+        if verdict.errors < _SLIGHT_ERRORS:
+            return f"That error is small beside the standard errors, and remains: {obstacles}."
         text = (
             f"No method is accurate here, and that error remains: {obstacles}. "
             'method="mcmc" has no such error, for the families that it takes.'
@@ -189,13 +221,14 @@ class _Choice:
 
     def _chosen(self, method: Method, found: Estimate, *shortfall: str) -> Estimate:
         note = " ".join([f'method="auto" chose "{method.name}".', *self._reasons, *shortfall])
-        return replace(found, chosen=self._settings_of(method), notes=(*found.notes, note))
-
-
-def _count_rows(part: Part) -> int:
-    return len(part.obs)
+        return _noted(found, self._settings_of(method), note)
 
 
 METHOD = Method(
-    "auto", estimate, reml="gaussian", estimate_problem=estimate_problem, takes_survey=True
+    "auto",
+    estimate,
+    reml="gaussian",
+    estimate_problem=estimate_problem,
+    takes_survey=True,
+    for_weighted_groups=Method("auto", _weighted, estimate_problem=_weighted_problem),
 )

@@ -22,7 +22,7 @@ from sparseglmm.methods.quadrature import agq
 _NODES = {1: 21, 2: 7, 3: 5, 4: 5}
 #: About how many rows stand for a term that is judged by itself, and the fewest levels.
 _SAMPLE_ROWS, _FEWEST_LEVELS = 6000, 20
-_TOLERANCE = 1e-8
+_TOLERANCE = 1e-5
 
 
 class Gap(NamedTuple):
@@ -84,31 +84,36 @@ def gap_term_by_term(
 ) -> Gap | None:
     """The gap to quadrature for crossed or related terms, each taken by itself.
 
-    The coefficients and the other terms are held at `eta` and `effects`, and related levels are
-    taken as independent. None if some term cannot be integrated even then.
+    The coefficients and the other terms are held at `eta` and `effects`; with several predictors
+    the other terms are left out. Related levels are taken as independent. None if some term cannot
+    be integrated even then.
     """
     layout, family = model.layout, model.family
-    if family.n_predictors > 1 or not family.support.rows_are_independent:
+    if not family.support.rows_are_independent:
         return None
     gradient = np.zeros(layout.size)
     for position, (term, modes) in enumerate(zip(model.terms, effects, strict=True)):
         if not term.one_per_row:
             return None
-        single, share = _single_term(model, term, eta - term.Z @ modes.ravel())
+        held = eta - term.Z @ modes.ravel() if family.n_predictors == 1 else None
+        single, share = _single_term(model, term, held)
         places = np.r_[layout.alpha, layout.theta[position]]
-        x = start.x[places]
+        x = np.r_[start.x[: single.layout.beta.stop], start.x[places]]
         alone = Start(x, [start.deviations[position]], np.zeros((0, len(x))))
         if (gap := gap_to_quadrature(Problem(single), alone, method)) is None:
             return None
-        gradient[places] += gap.gradient / share
+        gradient[places] += gap.gradient[single.layout.beta.stop :] / share
     is_related = any(term.precision is not None for term in model.terms)
     return Gap(gradient, "quadrature for each term by itself" + ", as if unrelated" * is_related)
 
 
-def _single_term(model: Model, term: RandomTerm, offset: Array) -> tuple[Model, float]:
-    """A model of one term on a sample of its levels, and the share of the levels in it."""
+def _single_term(model: Model, term: RandomTerm, held: Array | None) -> tuple[Model, float]:
+    """A model of one term on a sample of its levels, and the share of the levels in it.
+
+    `held` takes the place of the coefficients and the offset.
+    """
     present = np.flatnonzero(np.bincount(term.Z.indices))
-    count = max(len(present) * _SAMPLE_ROWS // len(offset), _FEWEST_LEVELS)
+    count = max(len(present) * _SAMPLE_ROWS // len(model.observations), _FEWEST_LEVELS)
     chosen = np.random.default_rng(0).permutation(present)[:count]
     renumber = np.full(term.n_levels, -1)
     renumber[chosen] = np.arange(len(chosen))
@@ -118,14 +123,15 @@ def _single_term(model: Model, term: RandomTerm, offset: Array) -> tuple[Model, 
     if term.precision is not None:
         values = values * np.sqrt(term.precision.typical_variance)
     Z = grouped_design(codes[rows], len(chosen), values)
-    no_columns = np.zeros((len(rows), 0))
-    single = Model(
-        model.family,
-        model.observations.take(rows),
-        no_columns,
-        whiten(no_columns),
-        offset[rows],
-        (replace(term, Z=Z, precision=None),),
-        model.auxiliary.take(rows),
+    X = model.X[rows] if held is None else np.zeros((len(rows), 0))
+    offset = model.offset if held is None else held
+    single = replace(
+        model,
+        observations=model.observations.take(rows),
+        X=X,
+        whitening=model.whitening if held is None else whiten(X),
+        offset=None if offset is None else offset[rows],
+        terms=(replace(term, Z=Z, precision=None),),
+        auxiliary=model.auxiliary.take(rows),
     )
     return single, len(chosen) / len(present)

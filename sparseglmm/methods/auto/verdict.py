@@ -25,6 +25,8 @@ class Verdict(NamedTuple):
     share: float
     #: The largest such change of a variance, with its sign.
     of_variance: float
+    #: The Newton step itself.
+    step: Array
 
     def __str__(self) -> str:
         change = f"no estimate by more than {max(self.errors, 0.01):.2f} standard errors"
@@ -38,11 +40,11 @@ class Verdict(NamedTuple):
 
 def judge(layout: Layout, x: Array, covariance: Array, gap: Gap) -> Verdict | None:
     """None if the covariance cannot give a step."""
-    step = covariance @ gap.gradient
-    errors = np.abs(step) / np.sqrt(np.diag(covariance))
+    whole = covariance @ gap.gradient
+    errors = np.abs(whole) / np.sqrt(np.diag(covariance))
     if not np.isfinite(errors).all():
         return None
-    step = np.where(errors < _UNSEEN, 0.0, step)
+    step = np.where(errors < _UNSEEN, 0.0, whole)
     shares = 2 * np.abs(step) / np.maximum(np.abs(x), _SMALLEST_SIZE)
     if layout.location.stop < layout.alpha.stop:  # logs and logits, whose changes are shares
         shares[layout.alpha] = np.abs(step[layout.alpha])
@@ -54,4 +56,4 @@ def judge(layout: Layout, x: Array, covariance: Array, gap: Gap) -> Verdict | No
         shares[theta] = 2 * np.sqrt(((then - now) ** 2).sum(axis=1) / variances).max()
         changes += list(np.where(variances > 1e-12, (then**2).sum(axis=1) / variances - 1, 0.0))
     largest = float(max(changes, key=abs))
-    return Verdict(gap.reference, errors.max(initial=0.0), shares.max(initial=0.0), largest)
+    return Verdict(gap.reference, errors.max(initial=0.0), shares.max(initial=0.0), largest, whole)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparseglmm._jit import kernel
+from sparseglmm._jit import inline, kernel
 from sparseglmm._types import Array
 from sparseglmm.engine.part import Part, Point
 from sparseglmm.families.base import Observations
@@ -64,6 +64,38 @@ def marginals(part: Part, gaussian: Gaussian, span: slice) -> Rows | None:
     return Rows(part.family, obs, auxiliary, site)
 
 
+def row_variances(layout: slots.Slots, design: Array, inverse: Array) -> Array:
+    """The diagonal of Z inv(H) Z', from the selected inverse."""
+    out = np.empty(design.shape[1])
+    layout.over_rows(_variances, layout.width, layout.positions, design, inverse, out)
+    return out
+
+
+@kernel
+def _variances(
+    rows: slots.Rows,
+    width: slots.Width,
+    positions: Array,
+    design: Array,
+    inverse: Array,
+    out: Array,
+) -> None:
+    for i in range(rows[0], rows[1]):
+        out[i] = _variance(i, width, positions, design, inverse)
+
+
+@inline
+def _variance(i: int, width: slots.Width, positions: Array, design: Array, inverse: Array) -> float:
+    variance, pair = 0.0, len(width)
+    for a in range(len(width)):
+        total = design[a, i] * inverse[positions[a, i]]
+        for b in range(a + 1, len(width)):
+            total += 2.0 * design[b, i] * inverse[positions[pair, i]]
+            pair += 1
+        variance += design[a, i] * total
+    return variance
+
+
 @kernel
 def _assemble(
     rows: slots.Rows,
@@ -107,15 +139,10 @@ def _marginals(
     # The scattered reads have a loop to themselves, so that many are under way at once.
     i = first
     for j in range(site.shape[1]):
-        mean, variance, pair = fixed[i], 0.0, len(width)
+        mean = fixed[i]
         for a in range(len(width)):
             mean += design[a, i] * effects[index[a, i]]
-            total = design[a, i] * inverse[positions[a, i]]
-            for b in range(a + 1, len(width)):
-                total += 2.0 * design[b, i] * inverse[positions[pair, i]]
-                pair += 1
-            variance += design[a, i] * total
-        site[0, j], site[1, j] = mean, variance
+        site[0, j], site[1, j] = mean, _variance(i, width, positions, design, inverse)
         i += stride
     i, is_proper = first, True
     for j in range(site.shape[1]):

@@ -27,6 +27,8 @@ _DIFFERENCE = 5e-3
 _SLACK = 1e3
 #: The search ends at this multiple of the usual decrement, which spares it many sweeps.
 _COARSENESS = 1e3
+#: From this size on the coefficients' Hessian comes from a formula, and not from further sweeps.
+_MANY_COEFFICIENTS, _MANY_ROWS = 30, 20_000
 
 
 class _UnsettledError(Exception):
@@ -39,7 +41,9 @@ class PropagationObjective(MarginalObjective):
     def __init__(self, problem: Problem, start: Start) -> None:
         self.nodes = likelihood.FIRST_NODES
         super().__init__(problem, start, partial(likelihood.contribution, nodes=self.nodes))
-        self.n_exact = 0
+        size = problem.layout.beta.stop
+        is_large = size >= _MANY_COEFFICIENTS or len(problem.model.observations) >= _MANY_ROWS
+        self.n_exact = size if is_large else 0
         # The search is as precise as the sample is large, and need not reach rounding here.
         self.sample_size *= _COARSENESS
         self._counted_at: Array | None = None
@@ -73,6 +77,13 @@ class PropagationObjective(MarginalObjective):
 
     def information(self, x: Array) -> Array:
         return self.problem.sum(curvature.information, self.problem.layout.unpack(x))
+
+    def exact_block(self, x: Array) -> Array:
+        layout = self.problem.layout
+        block = self.problem.sum(curvature.coefficient_information, layout.unpack(x), self.nodes)
+        if len(self.start.unbounded):
+            block += self._pinned[layout.beta, layout.beta]
+        return block
 
     def maximise(
         self,
