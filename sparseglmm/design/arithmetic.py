@@ -135,6 +135,11 @@ def _compare(operation: Callable[[Any, Any], Any], left: Any, right: Any) -> Any
     return operation(_as_typed(left, right), _as_typed(right, left))
 
 
+def _is(left: Any, right: Any) -> Any:
+    """``flag is True`` asks about each row, not about the column as an object."""
+    return left is right if left is None or right is None else _compare(operator.eq, left, right)
+
+
 def _is_in(value: Any, choices: Any) -> Any:
     if np.ndim(value) == 0:
         return value in choices
@@ -225,8 +230,8 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "GtE": partial(_compare, operator.ge),
     "In": _is_in,
     "NotIn": lambda value, choices: _not(_is_in(value, choices)),
-    "Is": operator.is_,
-    "IsNot": operator.is_not,
+    "Is": _is,
+    "IsNot": lambda left, right: _not(_is(left, right)),
 }
 
 

@@ -4,7 +4,7 @@ import builtins
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial, wraps
+from functools import partial, reduce, wraps
 from typing import Any
 
 import numpy as np
@@ -140,6 +140,8 @@ def call(function: Any, /, *arguments: Any, **options: Any) -> Any:
         return _call_ufunc(function, arguments, options)
     if function is pow and len(arguments) == 2:
         return OPERATORS["Pow"](*arguments)
+    if function in (max, min) and len(arguments) > 1 and any(map(np.ndim, arguments)):
+        return reduce(np.maximum if function is max else np.minimum, arguments)
     if function is np.isin and len(arguments) == 2 and not options:
         return OPERATORS["In"](arguments[0], np.ravel(arguments[1]).tolist())
     if function is np.where or isinstance(function, type) or function in _OURS.values():

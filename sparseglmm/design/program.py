@@ -203,7 +203,7 @@ def _summarises(node: ast.AST, functions: dict[str, str]) -> bool:
             return False  # contr.sum(), or a summary of constants
         case ast.Call(func=ast.Attribute(attr=method)):
             return method in _ACROSS_ROWS
-        case ast.Call(func=ast.Name(id=alias)):
+        case ast.Call(func=ast.Name(id=alias), args=[_]):  # max(x, 0) works row by row
             return functions.get(alias) in _SUMMARIES
     return False
 
