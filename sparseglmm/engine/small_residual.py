@@ -5,7 +5,9 @@ from sparseglmm.engine.marginal import EXACT_SLOPE, MarginalObjective
 from sparseglmm.engine.optimise import Evaluation, Optimum
 from sparseglmm.linalg.dense import positive_inverse
 
-_FEW_ROWS_PER_PARAMETER = 4
+#: Second maxima occur with fewer rows than this for each parameter. Coefficients beyond the first
+#: few only use up a row each.
+_FEW_ROWS_PER_PARAMETER, _FIRST_COEFFICIENTS = 4, 4
 #: Falls of the log residual variance from its start: one past which a search sees only rounding,
 #: and one at which the likelihood is still accurate.
 _RUN_OFF, _ACCURATE = 40.0, 20.0
@@ -23,7 +25,8 @@ def review(objective: MarginalObjective, optimum: Optimum, max_iterations: int) 
         if _is_rising(objective, _still_accurate(objective, optimum.x)):
             return optimum._replace(failure=_EXACT)
     problem = objective.problem
-    if problem.total_weight < _FEW_ROWS_PER_PARAMETER * problem.layout.size:
+    further = max(problem.layout.beta.stop - _FIRST_COEFFICIENTS, 0)
+    if problem.total_weight - further < _FEW_ROWS_PER_PARAMETER * (problem.layout.size - further):
         for theta in problem.layout.theta:
             optimum = _best_of_two(objective, optimum, theta, max_iterations)
     return optimum

@@ -49,6 +49,9 @@ class LinearObjective(MarginalObjective):
     def __init__(self, problem: Problem, start: Start, contribution: Contribution) -> None:
         super().__init__(problem, start, contribution)
         self._reference = start.x
+        # A refit starts from an estimate, whose residual variance may be far below the total.
+        excess = math.log(max(self._sum(_squares) / problem.total_weight, 1.0))
+        self._lowest = start.x[problem.layout.alpha.start] + excess - _LARGEST_FALL
 
     def likelihood(self, x: Array, tolerance: float) -> tuple[float, float, Array] | None:
         if not self._is_accurate(x):
@@ -76,8 +79,7 @@ class LinearObjective(MarginalObjective):
         return self.problem.sum(function, self._reference, *arguments)
 
     def _is_accurate(self, x: Array) -> bool:
-        position = self.problem.layout.alpha.start
-        return bool(self._reference[position] - x[position] < _LARGEST_FALL)
+        return bool(x[self.problem.layout.alpha.start] > self._lowest)
 
 
 class RestrictedLinearObjective(LinearObjective, RestrictedObjective):
@@ -94,12 +96,21 @@ class RestrictedLinearObjective(LinearObjective, RestrictedObjective):
         return total[0] + restriction_value(self.problem, root), *total[1:]
 
 
-def _solve(
-    part: Part, reference: Array, parameters: Parameters, *, with_beta: bool
-) -> tuple[LevelSums, Solved | None]:
+def _sums_of(part: Part, reference: Array) -> LevelSums:
     sums = _sums.get(part)
     if sums is None or sums.obs is not part.obs or not np.array_equal(sums.reference, reference):
         sums = _sums[part] = LevelSums(part, reference)
+    return sums
+
+
+def _squares(part: Part, reference: Array) -> float:
+    return _sums_of(part, reference).squares
+
+
+def _solve(
+    part: Part, reference: Array, parameters: Parameters, *, with_beta: bool
+) -> tuple[LevelSums, Solved | None]:
+    sums = _sums_of(part, reference)
     last = sums.solved
     if (
         last is not None

@@ -62,6 +62,8 @@ class LevelSums:
         weights, score = derivatives.information, derivatives.score
         assert weights is not None
         squares = float(score @ np.divide(score, weights, np.zeros_like(score), where=weights > 0))
+        #: r'Wr, whose size decides how many digits the cross-products lose.
+        self.squares = squares
         self._count = squares - 2 * float(derivatives.auxiliary().score.sum())
         self._constant = -2 * (float(derivatives.loglik.sum()) + part.constant) - squares
 
