@@ -66,6 +66,14 @@ def progress_bar(progress: bool | None, label: str, total: int | None = None) ->
             bar.tqdm.close()
 
 
+def expect(total: int) -> None:
+    """Count the innermost bar from zero again, for a stage of this many steps."""
+    if (bar := _current.get()) is not None:
+        bar.count, bar.total = 0, total
+        if bar.tqdm is not None:
+            bar.tqdm.reset(total)
+
+
 def advance(status: str = "") -> None:
     """Count one step on the innermost bar."""
     bar = _current.get()

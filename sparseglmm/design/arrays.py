@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from sparseglmm._coded import compact
 from sparseglmm._types import Array
 from sparseglmm.design.matrix import ModelMatrix
 from sparseglmm.errors import DataError
@@ -13,7 +14,8 @@ from sparseglmm.errors import DataError
 
 def fixed_matrix(X: Any, n_rows: int | None = None) -> ModelMatrix:
     """A copy of X as floats, named by its columns if it has any."""
-    values = _numbers(X.toarray() if sparse.issparse(X) else X, "X", n_rows)
+    is_sparse = sparse.issparse(X)
+    values = compact(_sparse_numbers(X, "X", n_rows)) if is_sparse else _numbers(X, "X", n_rows)
     values = values[:, None] if values.ndim == 1 else values
     if values.ndim != 2:
         raise DataError(f"X must have two dimensions, but has shape {values.shape}.")
@@ -46,14 +48,21 @@ def random_matrices(Z: Any, n_rows: int) -> dict[str, sparse.bsr_array]:
             raise DataError(
                 f"{name} must be a matrix of {n_rows:,} rows, but has shape {block.shape}."
             )
-        matrix = sparse.csr_array(block, dtype=float, copy=True)
-        matrix.sum_duplicates()
-        matrix.eliminate_zeros()
-        if (bad := np.flatnonzero(~np.isfinite(matrix.data))).size:
-            row = np.searchsorted(matrix.indptr, bad[0], side="right") - 1
-            raise DataError(f"{name} must be finite, but row {row} holds {matrix.data[bad[0]]}.")
+        matrix = _sparse_numbers(block, name, n_rows)
         matrices[str(name)] = sparse.bsr_array(matrix.tobsr(blocksize=(1, 1)))
     return matrices
+
+
+def _sparse_numbers(values: Any, what: str, n_rows: int | None) -> sparse.csr_array:
+    if n_rows is not None and values.shape[0] != n_rows:
+        raise DataError(f"{what} must have one row per response, but has shape {values.shape}.")
+    matrix = sparse.csr_array(values.reshape(values.shape[0], -1), dtype=float, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    if (bad := np.flatnonzero(~np.isfinite(matrix.data))).size:
+        row = np.searchsorted(matrix.indptr, bad[0], side="right") - 1
+        raise DataError(f"{what} must be finite, but row {row} holds {matrix.data[bad[0]]}.")
+    return matrix
 
 
 def _numbers(values: Any, what: str, n_rows: int | None) -> Array:

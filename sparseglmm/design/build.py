@@ -198,8 +198,10 @@ def build_design(
         raise FormulaError(f"The response '{parsed.response_name}' is also among the predictors.")
     learnt = {expression: learn_variable(expression, table) for expression in predictors}
     values = {expression: variable.values for expression, variable in learnt.items()}
-    fixed = plan_matrix(parsed.fixed, learnt, len(table), implicit_intercept=implicit_intercept)
-    side = {name: plan_matrix(terms, learnt, len(table)) for name, terms in side_terms.items()}
+    fixed = plan_matrix(
+        parsed.fixed, learnt, implicit_intercept=implicit_intercept, keep_codes=True
+    )
+    side = {name: plan_matrix(terms, learnt) for name, terms in side_terms.items()}
     offsets = [_learn_source(expression, table) for expression in parsed.offsets]
     groups = Groups(table)
     random = _plan_random(parsed.bars, groups, learnt)
@@ -330,7 +332,7 @@ def _plan_random(
                 f"{show(factor.labels[0])}, in the rows used. A variance between groups needs "
                 "at least two groups."
             )
-        matrix = plan_matrix(bar.terms, learnt, len(groups.table))
+        matrix = plan_matrix(bar.terms, learnt)
         for name in matrix.names:
             if (factor.name, name) in taken:
                 hint = f" A slope without an intercept is written (0 + x | {factor.name})."

@@ -1,35 +1,43 @@
-"""Dense model matrices, written column by column into one allocation."""
+"""Model matrices: dense, or with their factors as codes where the dummies would be many."""
 
 import itertools
 import math
-import os
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from sparseglmm._coded import CodedMatrix, codes_pay
+from sparseglmm._entries import Entries, index_type
+from sparseglmm._memory import require_memory
+from sparseglmm.design.coded import Cells, Product, find_cells
 from sparseglmm.design.expressions import Expression
 from sparseglmm.design.frames import Table, all_finite, row_error
 from sparseglmm.design.terms import INTERCEPT, Term, full_rank_blocks, term_label
-from sparseglmm.design.variables import Learnt, Selector, Values, Variable
-from sparseglmm.errors import FormulaError, TooLargeError
+from sparseglmm.design.variables import Learnt, Values
+from sparseglmm.errors import FormulaError
+
+#: A fit holds this many matrices over all the coefficients at once.
+_SQUARE_COPIES = 8
 
 
 @dataclass(frozen=True, eq=False)
 class ModelMatrix:
-    """A dense model matrix.
+    """A model matrix.
 
     Attributes
     ----------
-    values : ndarray of float64, shape (n, p)
-        In Fortran order. Treat it as read-only.
+    values : ndarray of float64 or CodedMatrix, shape (n, p)
+        An array is in Fortran order. Treat it as read-only.
     names : tuple of str
         Column names, in formulaic's order and spelling.
     terms : tuple of str
         The label of the term that each column belongs to.
     """
 
-    values: np.ndarray
+    values: Any
     names: tuple[str, ...]
     terms: tuple[str, ...]
 
@@ -40,33 +48,67 @@ class MatrixSpec:
 
     names: tuple[str, ...]
     terms: tuple[str, ...]
-    products: tuple[tuple[tuple[Variable, Selector], ...], ...]
+    products: tuple[Product, ...]
+    #: The columns that may stay codes.
+    cells: tuple[Cells, ...] = ()
 
     def fill(self, table: Table, values: dict[Expression, Values]) -> ModelMatrix:
         """Build the matrix from the values of its variables."""
-        matrix = np.empty((len(table), len(self.names)), order="F")
-        for j, product in enumerate(self.products if len(table) else ()):
-            out = matrix[:, j]
-            columns = (v.column(values[v.expression], selector) for v, selector in product)
-            out[:] = next(columns, 1.0)
-            if len(product) > 1:
-                with np.errstate(all="ignore"):
-                    for column in columns:
-                        out *= column
-                if not all_finite(out):
-                    problem = f"'{self.names[j]}' is not finite"
-                    raise row_error(problem, ~np.isfinite(out), out, table.index)
-        return ModelMatrix(matrix, self.names, self.terms)
+        n_spared = sum(len(cells.columns) - 1 for cells in self.cells)
+        if codes_pay(len(table), n_spared):
+            return ModelMatrix(self._coded(table, values), self.names, self.terms)
+        dense = self._dense(range(len(self.names)), table, values)
+        return ModelMatrix(dense.T, self.names, self.terms)
+
+    def _dense(self, columns: Sequence[int], table: Table, values: dict[Expression, Values]) -> Any:
+        if columns:
+            # A fit holds a whitened copy as well.
+            widths = Counter(self.terms[j] for j in columns)
+            _require_room(16.0 * len(table) * len(columns), "The model matrix", widths)
+        matrix = np.empty((len(columns), len(table)))
+        for out, j in zip(matrix, columns if len(table) else ()):
+            _multiply(self.products[j], self.names[j], table, values, out)
+        return matrix
+
+    def _coded(self, table: Table, values: dict[Expression, Values]) -> CodedMatrix:
+        columns = np.array([j for cells in self.cells for j in (*cells.columns.values(), -1)])
+        kind, first = index_type(len(columns)), 0
+        codes: np.ndarray = np.empty((len(table), len(self.cells)), kind)
+        data = np.empty(codes.shape) if any(cells.multiplier for cells in self.cells) else None
+        for slot, cells in enumerate(self.cells):
+            codes[:, slot] = cells.codes(values, first, kind)
+            if data is not None:
+                _multiply(
+                    cells.multiplier, self.terms[columns[first]], table, values, data[:, slot]
+                )
+            first += len(cells.columns) + 1
+        others = np.setdiff1d(np.arange(len(self.names)), columns)
+        dense = self._dense(others.tolist(), table, values)
+        entries = Entries.of_codes(codes, data, len(columns))
+        return CodedMatrix(len(self.names), dense, others, entries, columns)
+
+
+def _multiply(
+    product: Product, name: str, table: Table, values: dict[Expression, Values], out: np.ndarray
+) -> None:
+    columns = (v.column(values[v.expression], selector) for v, selector in product)
+    out[:] = next(columns, 1.0)
+    if len(product) > 1:
+        with np.errstate(all="ignore"):
+            for column in columns:
+                out *= column
+        if not all_finite(out):
+            raise row_error(f"'{name}' is not finite", ~np.isfinite(out), out, table.index)
 
 
 def plan_matrix(
     terms: tuple[Term, ...],
     learnt: dict[Expression, Learnt],
-    n: int,
     *,
     implicit_intercept: bool = False,
+    keep_codes: bool = False,
 ) -> MatrixSpec:
-    """Work out the columns of a model matrix of `n` rows."""
+    """Work out the columns of a model matrix, and with `keep_codes` which may stay codes."""
     if implicit_intercept and INTERCEPT not in terms:
         terms = (INTERCEPT, *terms)
     spanning = frozenset(v for term in terms for v in term if learnt[v].spans_intercept)
@@ -79,7 +121,9 @@ def plan_matrix(
     widths: Counter[str] = Counter()
     for label, block in blocks:
         widths[label] += math.prod(learnt[v].width(reduced) for v, reduced in block)
-    _check_size(widths, n)
+    if widths:
+        size = 8.0 * _SQUARE_COPIES * widths.total() ** 2
+        _require_room(size, "The covariance matrix of the coefficients", widths)
 
     names, labels, products = [], [], []
     for label, block in blocks:
@@ -94,21 +138,15 @@ def plan_matrix(
     for name, count in Counter(names).items():
         if count > 1:
             raise FormulaError(f"Two columns of the model would be named '{name}'. Rename one.")
-    return MatrixSpec(tuple(names), tuple(labels), tuple(products))
+    cells = tuple(find_cells(products)) if keep_codes else ()
+    return MatrixSpec(tuple(names), tuple(labels), tuple(products), cells)
 
 
-def _physical_memory() -> float:
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return math.inf
-
-
-def _check_size(widths: Counter[str], n: int) -> None:
-    size = 8 * n * widths.total()
-    if size > 2**28 and size > _physical_memory():
-        label, width = widths.most_common(1)[0]
-        raise TooLargeError(
-            f"The model matrix would take {size / 1e9:,.0f} GB, because '{label}' has {width:,} "
-            f"columns. A factor with many levels fits as a random term: (1 | {label})."
-        )
+def _require_room(n_bytes: float, what: str, widths: Counter[str]) -> None:
+    label, width = widths.most_common(1)[0]
+    advice = f"A factor with many levels fits as a random term: (1 | {label})."
+    require_memory(
+        n_bytes,
+        f"{what}, in which '{label}' has {width:,} columns," if width > 1 else what,
+        advice if width > 1 else "Use fewer rows or columns, or a Dask frame.",
+    )

@@ -9,13 +9,13 @@ import numpy as np
 from sparseglmm._progress import advance
 from sparseglmm._types import Array
 from sparseglmm.engine.estimate import Estimate, Settings, vanished_auxiliary
-from sparseglmm.engine.information import conditional_curvature
+from sparseglmm.engine.information import observed_information
 from sparseglmm.engine.optimise import Evaluation, Objective, line_search
 from sparseglmm.engine.part import Part
 from sparseglmm.engine.problem import Problem
 from sparseglmm.errors import DataError
 from sparseglmm.families.rows import RowFamily
-from sparseglmm.linalg.dense import positive_inverse
+from sparseglmm.linalg.dense import null_directions, positive_inverse
 
 #: Less information than this per row means that the rows' means have run to 0 or 1.
 _VANISHED = 1e-10
@@ -40,7 +40,7 @@ class FixedObjective(Objective):
 
     def evaluate(self, x: Array, tolerance: float = 0.0) -> Evaluation | None:
         total = self.problem.sum(_contribution, x)
-        if total is None:
+        if total is None or not np.isfinite(total[-1]).all():
             return None
         value, magnitude, gradient, self._information = total
         return Evaluation(x, value, gradient, 1e-13 * magnitude)
@@ -141,7 +141,7 @@ def _is_last_large_step(problem: Problem, step: Array) -> bool:
 
 def _largest_change(part: Part, step: Array) -> float:
     layout = part.layout
-    changes = [step[layout.beta].reshape(layout.beta_shape) @ part.X]
+    changes = [part.fixed.combine(step[layout.beta].reshape(layout.beta_shape))]
     changes += [design.change(step[layout.alpha]) for design in part.auxiliary.designs]
     return max(max(change.max(), -change.min()) for change in changes)
 
@@ -151,10 +151,9 @@ def _unbounded_directions(problem: Problem, information: Array) -> Array:
     size = layout.location.stop
     if not family.link.is_unitless or not family.support.is_discrete:
         size = 0
-    values, vectors = np.linalg.eigh(information[:size, :size])
-    vanished = np.abs(values) < _VANISHED * max(problem.total_weight, 0.02 * values.max(initial=0))
-    directions = np.zeros((int(vanished.sum()), len(information)))
-    directions[:, :size] = vectors[:, vanished].T
+    least = _VANISHED * problem.total_weight
+    vanished = null_directions(information[:size, :size], least, 0.02 * _VANISHED)
+    directions = np.pad(vanished, [(0, 0), (0, len(information) - size)])
     return directions
 
 
@@ -204,9 +203,7 @@ def _contribution(part: Part, x: Array) -> tuple[float, float, Array, Array] | N
     if part.auxiliary.size:
         by_alpha = part.auxiliary.pull_back(derivatives.auxiliary().score)
         gradient = np.concatenate([gradient, by_alpha])
-    information = conditional_curvature(part, derivatives).information
-    if not np.isfinite(information).all():
-        return None
+    information = observed_information(part, derivatives)
     return value + part.constant, abs(value) + abs(part.constant), gradient, information
 
 
@@ -216,4 +213,4 @@ def _expected_information(part: Part, x: Array) -> tuple[Array, float]:
     predictors = fixed_predictors(part, x)
     weights = part.obs.weighted(family.expected_information(part.obs, *predictors))
     pearson = part.obs.weighted(family.pearson_residuals(part.obs, *predictors) ** 2).sum()
-    return (part.X * weights) @ part.X.T, float(pearson)
+    return part.fixed.gram(weights), float(pearson)

@@ -5,9 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from sparseglmm._types import Array
+from sparseglmm.engine.fixed.products import (
+    absorbed_information,
+    coefficient_information,
+    has_row_blocks,
+)
 from sparseglmm.engine.mode import State
 from sparseglmm.engine.part import Part
-from sparseglmm.families.base import Derivatives
+from sparseglmm.families.base import AuxiliaryDerivatives, Derivatives
+from sparseglmm.linalg.wide.gram import Symmetric, bordered
 
 
 class Curvature(NamedTuple):
@@ -38,13 +44,47 @@ def conditional_curvature(
     information = np.zeros((len(responses), len(responses)))
     information[moves_eta] = columns @ responses.T
     information[:, moves_eta] = information[moves_eta].T
-    of_alpha = information[n_beta : n_beta + n_alpha, n_beta : n_beta + n_alpha]
+    alpha = slice(n_beta, n_beta + n_alpha)
+    information[alpha, alpha] = _auxiliary_information(part, extra)
+    return Curvature(information, responses)
+
+
+def _auxiliary_information(part: Part, extra: AuxiliaryDerivatives) -> Array:
+    information = np.zeros((part.auxiliary.size, part.auxiliary.size))
     for (j, k), values in extra.information.items():
         first, second = part.auxiliary.designs[j], part.auxiliary.designs[k]
         block = second.transposed_times(first.scaled_columns(values))
-        of_alpha[first.parameters, second.parameters] = block
-        of_alpha[second.parameters, first.parameters] = block.T
-    return Curvature(information, responses)
+        information[first.parameters, second.parameters] = block
+        information[second.parameters, first.parameters] = block.T
+    return information
+
+
+def observed_information(part: Part, derivatives: Derivatives) -> Symmetric:
+    """The information of `conditional_curvature`, for which a coded X is not written out."""
+    if not has_row_blocks(part, derivatives):
+        return conditional_curvature(part, derivatives).information
+    border = _border(part, derivatives, np.zeros((0, len(derivatives.score)))).information
+    return bordered(coefficient_information(part, derivatives), border)
+
+
+def _border(part: Part, derivatives: Derivatives, variates: Array) -> Curvature:
+    """The rows of `conditional_curvature` that follow those of beta."""
+    responses, beta, alpha = variates, part.layout.beta, part.layout.alpha
+    n_alpha = part.auxiliary.size
+    rows = np.zeros((n_alpha + len(variates), alpha.stop + len(variates)))
+    if len(variates):
+        responses = derivatives.times(variates)
+    if n_alpha:
+        extra = derivatives.auxiliary()
+        responses = np.concatenate([-part.auxiliary.per_row(extra.cross), responses])
+        rows[:n_alpha, alpha] = _auxiliary_information(part, extra)
+    if len(rows):
+        rows[:, beta], rows[:, alpha.stop :] = (
+            part.fixed_gradient(responses),
+            responses @ variates.T,
+        )
+        rows[n_alpha:, alpha] = rows[:n_alpha, alpha.stop :].T
+    return Curvature(rows, responses)
 
 
 def absorb(part: Part, state: State, responses: Array) -> tuple[Array, Array]:
@@ -56,23 +96,34 @@ def absorb(part: Part, state: State, responses: Array) -> tuple[Array, Array]:
     return shifts, totals @ shifts.T
 
 
-def average_information(part: Part, state: State) -> Array:
+def average_information(part: Part, state: State) -> Symmetric:
     """An approximate information matrix for all of x, given a state whose H is factored.
 
     Location parameters get their Schur complement. A variance parameter gets half the Schur
     complement of its working variate (dV / d theta) t, the average of its observed and expected
     information in a Gaussian model.
     """
-    layout = part.layout
-    information, responses = conditional_curvature(part, state.derivatives, _variates(part, state))
-    of_dispersion = information[layout.alpha, layout.alpha].copy()
-    information -= absorb(part, state, responses)[1]
-    n_location = layout.location.stop
-    information[:n_location, n_location:] = information[n_location:, :n_location] = 0.0
-    information[n_location:, n_location:] *= 0.5
+    layout, derivatives, variates = part.layout, state.derivatives, _variates(part, state)
+    n_beta, n_location = layout.beta.stop, layout.location.stop
+    is_coded = has_row_blocks(part, derivatives)
+    rows, responses = (_border if is_coded else conditional_curvature)(part, derivatives, variates)
+    first = layout.size - len(rows)
+    alpha = slice(n_beta - first, layout.alpha.stop - first)
+    of_dispersion = rows[alpha, layout.alpha].copy()
+    shifts, absorbed = absorb(part, state, responses)
+    rows[:, first:] -= absorbed
+    if is_coded:
+        for row, shift in zip(rows[: n_location - first], shifts):
+            moved = part.slots.times(state.point.design, shift)
+            row[:n_beta] -= part.fixed_gradient(derivatives.times(moved[None])[0])
+    rows[: n_location - first, n_location:] = rows[n_location - first :, :n_location] = 0.0
+    rows[n_location - first :, n_location:] *= 0.5
     if not part.family.auxiliary_is_location:
-        information[layout.alpha, layout.alpha] += 0.5 * of_dispersion
-    return information
+        rows[alpha, layout.alpha] += 0.5 * of_dispersion
+    if not is_coded:
+        return rows
+    held = coefficient_information(part, derivatives)
+    return bordered(held - absorbed_information(part, state.point.design, derivatives), rows)
 
 
 def _variates(part: Part, state: State) -> Array:

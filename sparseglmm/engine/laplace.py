@@ -12,6 +12,7 @@ import numpy as np
 from sparseglmm._types import Array
 from sparseglmm.engine import glm, small_residual
 from sparseglmm.engine.estimate import Estimate, Method, Settings
+from sparseglmm.engine.fixed.objective import laplace_objective
 from sparseglmm.engine.layout import Parameters
 from sparseglmm.engine.linear.objective import gaussian_objective
 from sparseglmm.engine.marginal import MarginalObjective
@@ -51,7 +52,7 @@ def make_objective(problem: Problem, start: Start, settings: Settings) -> Margin
     """The function that `estimate` maximises."""
     if problem.family.is_quadratic:
         return gaussian_objective(problem, start, contribution, reml=settings.reml)
-    return MarginalObjective(problem, start, contribution)
+    return laplace_objective(problem, start, contribution)
 
 
 def contribution(

@@ -12,6 +12,7 @@ from sparseglmm.covariance.structures import Structure
 from sparseglmm.engine.layout import Layout
 from sparseglmm.families.base import Family, Observations
 from sparseglmm.linalg.whitening import Whitening
+from sparseglmm.linalg.wide.design import Whitened
 
 
 @dataclass(frozen=True)
@@ -161,6 +162,7 @@ class Model:
     family: Family
     observations: Observations
     #: (n, p) on the user's scale. Each of the family's predictors has its own coefficients.
+    #: With many dummies it is a `CodedMatrix`, which NumPy writes out on demand.
     X: Array
     whitening: Whitening
     offset: Array | None = None
@@ -179,11 +181,18 @@ class Model:
         )
 
     @cached_property
+    def whitened(self) -> Whitened:
+        """The columns that estimators work on."""
+        return Whitened(self.X, self.whitening)
+
+    @cached_property
     def coefficient_map(self) -> Array:
         """The matrix that takes the parameter vector to the coefficients of X's kept columns."""
-        transform = self.whitening.transform[self.whitening.kept]
+        transform, (kept,) = self.whitening.transform, np.nonzero(self.whitening.kept)
         out = np.zeros((self.layout.beta.stop, self.layout.size))
-        out[:, self.layout.beta] = np.kron(np.eye(self.family.n_predictors), transform)
+        for first in range(0, len(out), max(len(kept), 1)):
+            block = slice(first, first + len(kept))
+            out[block, block] = transform if len(kept) == len(transform) else transform[kept]
         return out
 
     @cached_property

@@ -140,7 +140,7 @@ def maximise(
     current = start
     if inverse is None:
         inverse = positive_inverse(objective.search_metric(current))
-    anchor = inverse
+    anchor = inverse.diagonal().copy()
     next_measurement, stalled, is_precise = _PATIENCE + len(current.x), False, False
     for iteration in range(max_iterations + 1):
         step = inverse @ current.gradient
@@ -158,7 +158,7 @@ def maximise(
             if measurement is None:
                 return Optimum(current.x, np.full_like(inverse, np.nan), ON_EDGE, iteration)
             current, inverse, escape = measurement
-            anchor = inverse
+            anchor = inverse.diagonal().copy()
             step = inverse @ current.gradient
             decrement = float(step @ current.gradient)
             # A long search is in a flat, curved valley beside a singular covariance matrix.
@@ -188,7 +188,8 @@ def maximise(
         inverse = _bfgs(inverse, trial.x - current.x, current.gradient - trial.gradient)
         # Far from the maximum, old curvature says little about the new.
         if (length < 1 and decrement > 1) or _has_drifted(inverse, anchor):
-            anchor = inverse = positive_inverse(objective.search_metric(trial))
+            inverse = positive_inverse(objective.search_metric(trial))
+            anchor = inverse.diagonal().copy()
         current = trial
         advance(f"log-likelihood {current.value:,.3f}")
     raise AssertionError("the last iteration returns")
@@ -212,7 +213,7 @@ def _resolution(x: Array, inverse: Array) -> float:
 
 
 def _has_drifted(inverse: Array, anchor: Array) -> bool:
-    ratios = inverse.diagonal() / anchor.diagonal()
+    ratios = inverse.diagonal() / anchor
     return not (ratios.min() > 1 / _DRIFT and ratios.max() < _DRIFT)
 
 
@@ -222,9 +223,11 @@ def _bfgs(inverse: Array, step: Array, change: Array) -> Array:
         # The function is convex along the step, so the next step that way should be longer.
         along = float(step @ np.linalg.lstsq(inverse, step, rcond=None)[0])
         return inverse + np.outer(step, step) / along if along > 0 else inverse
-    cross = np.outer(pushed, step) / curvature
     weight = (1 + float(change @ pushed) / curvature) / curvature
-    return inverse - cross - cross.T + weight * np.outer(step, step)
+    other = 0.5 * weight * step - pushed / curvature
+    updated = np.array([step, other]).T @ np.array([other, step])
+    updated += inverse
+    return updated
 
 
 def _difference_step(objective: Objective, x: Array, inverse: Array) -> float:
@@ -240,7 +243,7 @@ def _precise_tolerance(objective: Objective, x: Array, inverse: Array) -> float:
 def _measure_hessian(
     objective: Objective, near: Evaluation, inverse: Array, is_precise: bool
 ) -> tuple[Evaluation, Array, Array | None] | None:
-    """Difference the gradient along directions about one standard error long.
+    """Difference the gradient along directions about one standard error long, past the exact block.
 
     Returns a precise evaluation, the inverse of the negative Hessian made positive definite, and,
     at a saddle, a direction that leads away from it.
@@ -251,28 +254,30 @@ def _measure_hessian(
         return None
     # A parameter that has run off, such as the log of a vanished dispersion, is measured alone:
     # it would shorten any direction that it shared until that looked flat.
-    limits = objective.step_limits(x)
+    limits, inverse = objective.step_limits(x)[n_exact:], inverse[n_exact:, n_exact:]
     is_alone = np.diag(inverse) > (_RUN_OFF * limits) ** 2
     inverse = np.where(is_alone | is_alone[:, None], np.diag(np.diag(inverse)), inverse)
-    directions = np.zeros_like(inverse)
-    if n_exact:
-        directions[:n_exact, :n_exact] = inverse_root(objective.exact_block(x))
+    of_exact = positive_inverse(objective.exact_block(x)) if n_exact else np.zeros((0, 0))
+    directions = np.zeros((len(x), len(inverse)))
     # Upper triangular, so that the coefficients' directions move no variance.
-    directions[n_exact:, n_exact:] = inverse_root(positive_inverse(inverse[n_exact:, n_exact:]))
-    reach = np.abs(directions / limits[:, None]).max(axis=0, initial=1.0)
-    directions /= reach
+    directions[n_exact:] = inverse_root(positive_inverse(inverse))
+    directions /= np.abs(directions[n_exact:] / limits[:, None]).max(axis=0, initial=1.0)
 
-    curvature = np.eye(len(x))
-    for k in range(n_exact, len(x)):
-        shifted = objective.evaluate(x + size * directions[:, k], (_INNER_SHARE * size) ** 2)
+    changes = np.empty_like(directions)
+    for direction, change in zip(directions.T, changes.T, strict=True):
+        shifted = objective.evaluate(x + size * direction, (_INNER_SHARE * size) ** 2)
         if shifted is None:
             return None
-        curvature[:, k] = (base.gradient - shifted.gradient) @ directions / size
+        change[:] = (base.gradient - shifted.gradient) / size
         advance("standard errors")
-    curvature[n_exact:, :n_exact] = curvature[:n_exact, n_exact:].T
+    # Each direction takes the exact block's parameters along to their maximum.
+    directions[:n_exact] = -of_exact @ changes[:n_exact]
+    curvature = directions.T @ changes
     values, vectors = np.linalg.eigh(0.5 * (curvature + curvature.T))
     axes = directions @ vectors
     escape = None
     if len(values) and values[0] < -_SADDLE:
         escape = axes[:, 0] * math.copysign(1.0, axes[:, 0] @ base.gradient)
-    return base, axes / np.maximum(np.abs(values), _FLAT) @ axes.T, escape
+    inverse = axes / np.maximum(np.abs(values), _FLAT) @ axes.T
+    inverse[:n_exact, :n_exact] += of_exact
+    return base, inverse, escape

@@ -19,7 +19,6 @@ from sparseglmm.engine.prior import Prior, Related
 from sparseglmm.families.base import Derivatives, Observations
 from sparseglmm.linalg.choice import make_solver
 from sparseglmm.linalg.fused import weighted_gram
-from sparseglmm.linalg.mostly_zero import mostly_zero
 from sparseglmm.linalg.slots import Slots, gather_blocks
 from sparseglmm.linalg.solver import Solver
 
@@ -69,9 +68,8 @@ class Part:
     ) -> None:
         self.family, self.layout, self.rows = model.family, model.layout, rows
         self.obs = model.observations.take(rows)
-        self.X = model.whitening.apply(model.X, rows)
-        # Only the many passes of a mixed fit repay the sparse form.
-        self._sparse_X = mostly_zero(model.whitening, model.X, rows) if model.terms else None
+        #: The whitened columns of X.
+        self.fixed = model.whitened.take(rows)
         self.offset = None if model.offset is None else model.offset[rows]
         self.auxiliary = model.auxiliary.take(rows)
         self.n_predictors = model.family.n_predictors
@@ -122,6 +120,11 @@ class Part:
         self._prior: tuple[bytes, Prior] | None = None
 
     @cached_property
+    def X(self) -> Array:
+        """`fixed` written out, (p, n), which is costly where that keeps factors as codes."""
+        return self.fixed.columns
+
+    @cached_property
     def solver(self) -> Solver:
         """The solver for H."""
         return make_solver(self.slots.pattern, self._solver_name)
@@ -148,6 +151,15 @@ class Part:
         other.is_factored = False
         return other
 
+    def with_level_weights(self, model: Model) -> "Part":
+        """A twin whose levels have the weights that a model gives them."""
+        other, weights = self.twin(), [model.terms[b.term].level_weights for b in self.blocks]
+        other.blocks = [
+            block._replace(level_weights=None if values is None else values[block.levels])
+            for block, values in zip(self.blocks, weights, strict=True)
+        ]
+        return other
+
     def set_observations(self, obs: Observations) -> None:
         """Take this part's rows of another response, or of other weights."""
         self.obs = obs.take(self.rows)
@@ -155,15 +167,14 @@ class Part:
 
     def fixed_predictor(self, beta: Array) -> Array:
         """X beta + offset, for beta of shape (M, p)."""
-        eta = beta @ self.X if self._sparse_X is None else self._sparse_X.combine(beta)
+        eta = self.fixed.combine(beta)
         if self.offset is not None:
             eta += self.offset
         return eta.ravel()
 
     def fixed_gradient(self, vectors: Array) -> Array:
         """X' applied along the last axis, of length N."""
-        flat = vectors.reshape(-1, self.X.shape[1])
-        stacked = flat @ self.X.T if self._sparse_X is None else self._sparse_X.project(flat)
+        stacked = self.fixed.project(vectors.reshape(-1, len(self.obs)))
         return stacked.reshape(*vectors.shape[:-1], self.layout.beta.stop)
 
     def fixed_columns(self) -> Array:

@@ -14,6 +14,7 @@ from sparseglmm.engine.part import Part
 from sparseglmm.families.base import Observations
 from sparseglmm.linalg.components import connected_components
 from sparseglmm.linalg.pattern import sort_by_key
+from sparseglmm.linalg.wide.gram import written_out
 
 Output = TypeVar("Output")
 
@@ -46,6 +47,13 @@ class Problem:
         other = copy.copy(self)
         other.parts = [part.twin() for part in self.parts]
         other.set_observations(obs)
+        return other
+
+    def with_level_weights(self, model: Model) -> "Problem":
+        """A problem with the same designs, and the weights that a model gives to its levels."""
+        other = copy.copy(self)
+        other.model = model
+        other.parts = [part.with_level_weights(model) for part in self.parts]
         return other
 
     def set_observations(self, obs: Observations) -> None:
@@ -104,11 +112,10 @@ def add_up(outputs: Sequence[Any]) -> Any:
     """The sum, field by field for tuples; None if any output is None."""
     if any(output is None for output in outputs):
         return None
-    if len(outputs) == 1:
-        return outputs[0]
     if isinstance(outputs[0], tuple):
-        return tuple(sum(column) for column in zip(*outputs, strict=True))
-    return sum(outputs)
+        totals = [add_up(column) for column in zip(*outputs, strict=True)]
+        return getattr(outputs[0], "_make", tuple)(totals)
+    return written_out(outputs[0] if len(outputs) == 1 else sum(outputs))
 
 
 def count_parts(n_rows: int) -> int:

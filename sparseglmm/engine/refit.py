@@ -1,5 +1,6 @@
 """Warm refits of a model to new responses, and seeded replicates on all threads."""
 
+import copy
 import math
 import threading
 from collections.abc import Callable, Sequence
@@ -98,6 +99,14 @@ class Refitter:
         is_curvature = estimate.covariance_kind == "model"
         self._inverse = estimate.covariance if is_curvature and self._start else None
 
+    def for_weights_of(self, model: Model) -> "Refitter":
+        """A refitter with the same start and Hessian, for a model whose levels weigh otherwise."""
+        other = copy.copy(self)
+        other._model, other._local = model, threading.local()
+        if self._make_objective is not None:
+            other._problem = self._problem.with_level_weights(model)
+        return other
+
     def parameters(self, obs: Observations, *, rough: bool = True) -> Refit:
         """The parameters that fit `obs`; if `rough`, to about a hundredth of a standard error."""
         if self._make_objective is None or not self._model.terms:
@@ -161,7 +170,7 @@ class Refitter:
 
 
 def _largest_shift(part: Part, beta: Array) -> float:
-    return float(np.abs(beta @ part.X).max())
+    return float(np.abs(part.fixed.combine(beta)).max())
 
 
 def _forget_mode(part: Part) -> None:

@@ -13,7 +13,7 @@ from sparseglmm.engine.model import Model
 
 def fixed_predictor(model: Model, x: Array) -> Array:
     """X beta + offset as estimators see it, which is centred where there is no intercept."""
-    eta = x[model.layout.beta].reshape(model.layout.beta_shape) @ model.whitening.apply(model.X)
+    eta = model.whitened.take().combine(x[model.layout.beta].reshape(model.layout.beta_shape))
     return (eta if model.offset is None else eta + model.offset).ravel()
 
 

@@ -33,6 +33,11 @@ class BlockSolver(Solver):
             return bool(np.reciprocal(values, out=values).min() > 0)
         return bool(_factor(*self._structure, values))
 
+    @property
+    def values(self) -> Array:
+        """The factor, on the pattern."""
+        return self._factor
+
     def solve(self, rhs: Array) -> Array:
         if self._is_diagonal:
             return rhs * self._factor

@@ -1,11 +1,17 @@
-"""Small dense symmetric matrices that may be indefinite or singular."""
+"""Dense symmetric matrices that may be indefinite or singular."""
 
 import numpy as np
+from scipy.linalg import lapack
 
+from sparseglmm._threads import row_chunks
 from sparseglmm._types import Array
 
+#: From this order on, copies and eigenvectors cost more than the interpreter does.
+LARGE = 200
+_FLOOR = 1e-13
 
-def inverse_root(matrix: Array, floor: float = 1e-13) -> Array:
+
+def inverse_root(matrix: Array, floor: float = _FLOOR) -> Array:
     """An upper triangular R with R R' the inverse of the matrix, made positive definite.
 
     After scaling to a unit diagonal, eigenvalues are replaced by their size, at least `floor`.
@@ -29,5 +35,54 @@ def inverse_root(matrix: Array, floor: float = 1e-13) -> Array:
 
 def positive_inverse(matrix: Array) -> Array:
     """The inverse of a symmetric matrix, made positive definite as in `inverse_root`."""
+    if len(matrix) >= LARGE:
+        for attempt in (_arrow_inverse, _cholesky_inverse):
+            if (inverse := attempt(matrix)) is not None:
+                return inverse
     root = inverse_root(matrix)
     return root @ root.T
+
+
+def null_directions(matrix: Array, least: float, share: float) -> Array:
+    """Eigenvectors, as rows, whose values are smaller than `least` or `share` of the largest."""
+    if len(matrix) < LARGE:
+        values, vectors = np.linalg.eigh(matrix)
+        return vectors.T[np.abs(values) < max(least, share * values.max(initial=0))]
+    # They dominate the inverse, and so lie among those of its columns that have a large diagonal.
+    least, inverse = max(least, share * matrix.diagonal().max()), positive_inverse(matrix)
+    suspect = (inverse.diagonal() * least * len(matrix) > 1) | (matrix.diagonal() < least)
+    basis = np.linalg.qr(inverse[:, suspect])[0]
+    values, vectors = np.linalg.eigh(basis.T @ matrix @ basis)
+    return (basis @ vectors[:, np.abs(values) < least]).T
+
+
+def _arrow_inverse(matrix: Array) -> Array | None:
+    """For a matrix that is diagonal but for some rows and columns, as a wide factor's is."""
+    counts, diagonal = np.count_nonzero(matrix, axis=1), matrix.diagonal()
+    is_full = (counts > np.median(counts)) | ~(diagonal > 1e-290)
+    (full,), (rest,) = np.nonzero(is_full), np.nonzero(~is_full)
+    border = matrix[np.ix_(rest, full)]
+    if 2 * len(full) > len(matrix) or counts[rest].sum() != np.count_nonzero(border) + len(rest):
+        return None
+    slopes, corner = border / diagonal[rest, None], matrix[np.ix_(full, full)]
+    complement = corner - border.T @ slopes
+    # What is lost in the rounding of that difference must not pass for curvature.
+    complement[np.diag_indices(len(full))] += _FLOOR * corner.diagonal()
+    root = np.empty((len(matrix), len(full)))
+    root[full] = inverse_root(complement)
+    root[rest] = -slopes @ root[full]
+    inverse = root @ root.T.copy()
+    inverse[rest, rest] += 1 / diagonal[rest]
+    return inverse
+
+
+def _cholesky_inverse(matrix: Array) -> Array | None:
+    """With one copy of the matrix; None unless that is safely positive definite."""
+    factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=False)
+    if failed or not (factor.diagonal() ** 2 > _FLOOR * matrix.diagonal()).all():
+        return None
+    inverse: Array = lapack.dpotri(factor, lower=True, overwrite_c=True)[0].T
+    for rows in row_chunks(len(inverse), 256):
+        inverse[rows, : rows.start] = inverse[: rows.start, rows].T
+        inverse[rows, rows] = np.triu(inverse[rows, rows]) + np.triu(inverse[rows, rows], 1).T
+    return inverse

@@ -5,15 +5,19 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sparseglmm._progress import advance, progress_bar
+from sparseglmm._progress import advance, expect, progress_bar
 from sparseglmm._threads import parallel_map
 from sparseglmm._types import Array
 from sparseglmm.engine.estimate import Estimate, Settings
+from sparseglmm.engine.fixed.reweighting import can_share_passes, maximise_reweighted
 from sparseglmm.engine.glm import maximise_fixed
 from sparseglmm.engine.model import Model
 from sparseglmm.engine.problem import Problem
 from sparseglmm.engine.refit import Refitter
 from sparseglmm.survey.variance import Replication
+
+#: With fewer rows, each replicate is as quickly fitted on its own.
+FEWEST_SHARED_ROWS = 5_000
 
 
 def replicate_estimates(
@@ -27,13 +31,23 @@ def replicate_estimates(
 
     `reweighted` gives the model under one replicate's ratios.
     """
-    problem, lock = None if model.terms else Problem(model), threading.Lock()
+    replicates, lock = np.full((len(design.ratios), len(estimate.x)), np.nan), threading.Lock()
+    expect(len(replicates))
+    if model.terms:
+        refitter = Refitter(model, settings, estimate)
+    else:
+        problem = Problem(model)
+        if len(model.observations) >= FEWEST_SHARED_ROWS and can_share_passes(problem, estimate.x):
+            replicates = maximise_reweighted(problem, estimate, design.ratios)
+    left = np.flatnonzero(np.isnan(replicates).any(axis=1)).tolist()
+    for _ in range(len(replicates) - len(left)):
+        advance("replicates")
 
-    def refit(ratios: Array) -> tuple[Array, bool]:
-        replicate_model = reweighted(ratios)
+    def refit(position: int) -> bool:
+        replicate_model = reweighted(design.ratios[position])
         with progress_bar(False, ""):
-            if problem is None:
-                mixed = Refitter(replicate_model, settings, estimate).parameters(
+            if model.terms:
+                mixed = refitter.for_weights_of(replicate_model).parameters(
                     replicate_model.observations, rough=False
                 )
                 x = _on_tangent(model, estimate.x, mixed.x)
@@ -44,10 +58,11 @@ def replicate_estimates(
                 x, failure, unbounded = fit.x, fit.failure, fit.unbounded
         with lock:
             advance("replicates")
-        return x, not failure and len(unbounded) <= len(estimate.unbounded)
+        replicates[position] = x
+        return not failure and len(unbounded) <= len(estimate.unbounded)
 
-    replicates, are_sound = zip(*parallel_map(refit, design.ratios), strict=True)
-    return np.array(replicates), [position for position, sound in enumerate(are_sound) if not sound]
+    are_sound = parallel_map(refit, left)
+    return replicates, [position for position, sound in zip(left, are_sound) if not sound]
 
 
 def _on_tangent(model: Model, centre: Array, x: Array) -> Array:

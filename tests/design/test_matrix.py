@@ -9,7 +9,7 @@ import pytest
 from formulaic import model_matrix
 
 import sparseglmm
-from sparseglmm.design import build_design, code_factor, is_nested, matrix
+from sparseglmm.design import build_design, code_factor, is_nested
 from sparseglmm.errors import DataError, DataWarning, TooLargeError
 
 
@@ -100,9 +100,9 @@ def test_factor_with_one_level_is_named(data):
 
 
 def test_huge_factor_is_refused(monkeypatch):
-    monkeypatch.setattr(matrix, "_physical_memory", lambda: 1e9)
+    monkeypatch.setattr("sparseglmm._memory.total_memory", lambda: 1e9)
     data = {"y": np.zeros(50_000), "id": np.arange(50_000)}
-    with pytest.raises(TooLargeError, match=r"20 GB.*'C\(id\)' has 49,999 columns"):
+    with pytest.raises(TooLargeError, match=r"'C\(id\)' has 49,999 columns.*160.0 GB"):
         build_design("y ~ C(id)", data)
 
 

@@ -11,7 +11,6 @@ import simulated
 import sparseglmm as sg
 from dense_models import binary_moments, check_maximum, cholesky, indicators, laplace
 from sparseglmm.engine import problem
-from sparseglmm.linalg import mostly_zero
 
 DATA = simulated.clustered()
 X = np.column_stack([np.ones(len(DATA)), DATA["x"]])
@@ -135,23 +134,6 @@ def test_results_do_not_depend_on_parts_or_threads(formula, family, arguments, m
         )
     for group, effects in whole.random_effects.items():
         pd.testing.assert_frame_equal(serial.random_effects[group], effects, atol=1e-6)
-
-
-@pytest.mark.parametrize(
-    ("response", "family"), [("real", "gaussian"), ("grade", "ordinal"), ("choice", "multinomial")]
-)
-def test_dummies_in_sparse_form_give_the_same_fit(response, family, monkeypatch):
-    data = simulated.clustered(n_rows=1500).assign(level=np.arange(1500) % 20)
-    data["z"] += 1e9
-    formula, built, build = f"{response} ~ z + C(level) + x + (1 | g)", [], mostly_zero.MostlyZero
-    monkeypatch.setattr(mostly_zero, "MostlyZero", lambda *args: built.append(1) or build(*args))
-    fit = sg.fit(formula, data, family)
-    n_built = len(built)
-    monkeypatch.setattr(mostly_zero, "_FEWEST_COLUMNS", 99)
-    expected = sg.fit(formula, data, family)
-    assert len(built) == n_built > 0
-    np.testing.assert_allclose(fit.params, expected.params, rtol=1e-6, atol=1e-8)
-    np.testing.assert_allclose(fit.bse, expected.bse, rtol=1e-5)
 
 
 def test_fixed_variance_at_the_estimate_changes_only_the_errors():

@@ -1,0 +1,1 @@
+"""The fixed effects of a wide model: products, curvature and refits without a dense X."""

@@ -1,0 +1,1 @@
+"""Whitened model matrices whose factors stay codes, and their cross-products."""
