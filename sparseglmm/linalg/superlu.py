@@ -1,4 +1,4 @@
-"""A Cholesky factorisation in SuperLU's ordering, for installations without CHOLMOD.
+"""A Cholesky factorisation, mostly in SuperLU's ordering, for installations without CHOLMOD.
 
 SuperLU's own factor takes twice the work, and SciPy leaks it unless the thread that made it also
 frees it. So the sparse head is eliminated here, and LAPACK factors the dense core.
@@ -16,6 +16,9 @@ from sparseglmm.linalg.leading import ONE, solve_backward, solve_forward
 from sparseglmm.linalg.pattern import Pattern
 from sparseglmm.linalg.takahashi import is_full
 
+#: From this many well-mixed effects on, SuperLU's ordering takes longer than it saves.
+_TOO_MIXED = 8000
+
 
 class SuperLUSolver(DirectSolver):
     """Holds the factor in the layout of the selected inverse."""
@@ -23,7 +26,7 @@ class SuperLUSolver(DirectSolver):
     name = "superlu"
 
     def __init__(self, pattern: Pattern, most_work: float = np.inf) -> None:
-        super().__init__(pattern, _minimum_degree_order(pattern), most_work)
+        super().__init__(pattern, _order(pattern), most_work)
 
     def factor(self, values: Array) -> bool:
         layout, size = self.structure.layout, self.pattern.size
@@ -71,10 +74,38 @@ class SuperLUSolver(DirectSolver):
         return sparse.csc_array(arrays, shape=(self.pattern.size,) * 2)
 
 
-def _minimum_degree_order(pattern: Pattern) -> Array:
-    """SciPy gives the ordering only with a factor, so ask for one that drops every entry."""
+def _order(pattern: Pattern) -> Array:
+    """An order of elimination with little fill, where there is one."""
     if is_full(pattern):
         return np.arange(pattern.size)
+    if pattern.size >= _TOO_MIXED:
+        links = pattern.symmetric(np.ones(len(pattern.indices), np.float32))
+        degrees = np.diff(links.indptr)
+        if _is_well_mixed(links, degrees):
+            return np.argsort(degrees, kind="stable")
+    return _minimum_degree_order(pattern)
+
+
+def _is_well_mixed(links: sparse.csc_array, degrees: Array) -> bool:
+    """True if no small set separates the ordinary effects, so that any order fills nearly all.
+
+    A random walk on such a graph forgets its start at once: its second eigenvalue is small.
+    """
+    usual = np.median(degrees)
+    kept = np.flatnonzero((degrees >= usual / 4) & (degrees <= 4 * usual))
+    if usual < 16 or len(kept) < _TOO_MIXED:
+        return False
+    links = links[:, kept][kept]
+    totals = links @ np.ones(len(kept), np.float32)
+    vector = np.random.default_rng(0).standard_normal(len(kept), np.float32)
+    for _ in range(20):
+        vector -= totals @ vector / totals.sum()
+        vector = links @ (vector / (np.linalg.norm(vector) or 1.0)) / totals
+    return bool(np.linalg.norm(vector) < 0.5)
+
+
+def _minimum_degree_order(pattern: Pattern) -> Array:
+    """SciPy gives the ordering only with a factor, so ask for one that drops every entry."""
     values = np.full(len(pattern.indices), 1e-12)
     values[pattern.diagonal] = 1.0
     matrix = pattern.symmetric(values)

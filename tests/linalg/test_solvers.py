@@ -10,9 +10,10 @@ from scipy import sparse
 from scipy.sparse.linalg import SuperLU
 
 from sparseglmm._threads import computing, serial_openmp
-from sparseglmm.linalg import cholmod, condensed
+from sparseglmm.linalg import cholmod, condensed, superlu
 from sparseglmm.linalg.choice import make_solver
 from sparseglmm.linalg.condensed import CondensedSolver
+from sparseglmm.linalg.pattern import build_pattern
 
 CHOLMOD = pytest.param("cholmod", marks=pytest.mark.cholmod)
 NESTED = ["single", "diagonal", "full", "nested"]
@@ -193,3 +194,21 @@ def test_scikit_sparse_05(matrix, name, monkeypatch, request):
     pattern, values, _ = matrix(name)
     values[-1] = -1.0
     assert not make_solver(pattern, "cholmod").factor(values)
+
+
+@pytest.mark.parametrize("shape", ["mixed", "regions", "band", "hubs"])
+def test_minimum_degree_is_skipped_only_where_it_gains_little(monkeypatch, shape):
+    monkeypatch.setattr(superlu, "_TOO_MIXED", 500)
+    size, rng = 1200, np.random.default_rng(0)
+    first = np.repeat(np.arange(size), 25)
+    second = {
+        "mixed": rng.integers(size, size=len(first)),
+        "regions": first // 300 * 300 + rng.integers(300, size=len(first)),
+        "band": (first + rng.integers(40, size=len(first))) % size,
+        "hubs": rng.integers(40, size=len(first)),
+    }[shape]
+    pattern = build_pattern(size, first, second)[0]
+    best = superlu._minimum_degree_order(pattern)
+    solver = superlu.SuperLUSolver(pattern)
+    assert np.array_equal(solver.permutation, best) == (shape != "mixed")
+    assert solver.structure.work < 1.6 * type(solver.structure)(pattern, best, np.inf).work
