@@ -36,6 +36,12 @@ _TERMS = (
 _USUAL_FAMILIES = ("binomial", "gaussian")
 #: Options that shorten a method, where it has them.
 _BRIEF = {"draws": 10, "warmup": 10}
+_OUTPUTS = (
+    lambda result: result.simulate(draws=1, seed=0),
+    lambda result: result.residuals("quantile", seed=0),
+    lambda result: result.residuals("deviance"),
+    lambda result: result.predict_interval(effects="average"),
+)
 
 
 def steps(families: Sequence[str] = (), methods: Sequence[str] = ()) -> dict[str, list[Analysis]]:
@@ -45,7 +51,7 @@ def steps(families: Sequence[str] = (), methods: Sequence[str] = ()) -> dict[str
         found[f"family {family}"] = list(_of_family(data, family))
     for method in methods or METHODS:
         found[f"method {method}"] = list(_of_method(data, method, families or list(_FAMILIES)))
-    found["solvers"] = list(_of_solvers(data))
+    found["solvers"] = [*_of_solvers(data), *_of_many_rows(pd.concat([data] * 50))]
     found["standard errors and tests"] = list(_of_other_functions(data))
     return found
 
@@ -112,6 +118,13 @@ def _of_family(data: pd.DataFrame, name: str) -> Iterator[Analysis]:
         yield fit(_INTERCEPT, dispersion="~ x")
         yield fit(_INTERCEPT, zero_inflation="~ 1")
         yield from (fit(_INTERCEPT, link=link) for link in family.links[1:])
+        yield from (
+            partial(_after, fit(terms), output) for terms in ("", _INTERCEPT) for output in _OUTPUTS
+        )
+
+
+def _after(analysis: Analysis, output: Callable[[Any], Any]) -> Any:
+    return output(analysis())
 
 
 def _of_method(data: pd.DataFrame, name: str, families: Sequence[str]) -> Iterator[Analysis]:
@@ -131,6 +144,14 @@ def _of_solvers(data: pd.DataFrame) -> Iterator[Analysis]:
         yield fit("(1 | set) + (1 | item)", solver=solver)
         yield fit("(1 | item)", covariance=related, solver=solver)
         yield fit("(1 | g:time)", covariance={"g:time": "ar1"}, solver=solver)
+
+
+def _of_many_rows(data: pd.DataFrame) -> Iterator[Analysis]:
+    """Short cuts that small data do not take."""
+    yield from (_fit(data, "gaussian", "real ~ x", terms) for terms in _TERMS)
+    for terms in _TERMS[:3]:
+        fit = _fit(data, "binomial", "binary ~ x", terms, method="agq")
+        yield partial(_after, fit, lambda result: result.predict(effects="average"))
 
 
 def _of_other_functions(data: pd.DataFrame) -> Iterator[Analysis]:
