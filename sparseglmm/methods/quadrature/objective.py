@@ -29,7 +29,7 @@ _SETTLED = 0.05
 #: The same for chosen counts, which are accurate and so hardly depend on where their nodes lie.
 _SETTLED_IF_CHOSEN = 2.0
 #: Louis's identity costs about as much as differences for this many coefficients.
-_FEWEST_FOR_LOUIS = 5
+_FEWEST_FOR_LOUIS = 6
 #: With fewer rows times coefficients than this, the differences take no time worth saving.
 _SMALLEST_FOR_LOUIS = 50_000
 #: It takes a small difference of large terms, so it can need more nodes than the likelihood does.
