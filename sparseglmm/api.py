@@ -11,7 +11,7 @@ from sparseglmm.design.frames import is_dask_frame
 from sparseglmm.families.base import Family
 from sparseglmm.fitting.build import read_model
 from sparseglmm.fitting.finish import fit_model
-from sparseglmm.fitting.request import Request, given, resolve_family, with_zero_inflation
+from sparseglmm.fitting.request import Request, given, resolve_family
 from sparseglmm.fitting.row_variances import dispersion_formula
 from sparseglmm.results.fit import FitResult
 
@@ -36,6 +36,7 @@ def fit(
     nominal: str | None = None,
     reference: Any = None,
     ties: str | None = None,
+    thresholds: str | None = None,
     covariance: Mapping[str, Any] | None = None,
     fix_variance: Mapping[str, Any] | None = None,
     context: Mapping[str, Any] | None = None,
@@ -60,10 +61,11 @@ def fit(
     family : str or object from `sparseglmm.families`
         gaussian, binomial, poisson, gamma, exponential, inverse_gaussian, ordinal, multinomial,
         conditional_logit, negative_binomial, negative_binomial1, beta_binomial, double_binomial,
-        double_poisson or cox.
+        double_poisson, beta, tweedie, truncated_poisson, truncated_negative_binomial or cox.
     link : str, optional
-        logit, probit, cloglog, loglog, log, identity, inverse or sqrt, as the family allows. The
-        default is identity for gaussian, logit for categories and log for the others.
+        logit, probit, cloglog, loglog, cauchit, log, identity, inverse or sqrt, as the family
+        allows. The default is identity for gaussian, logit for categories and proportions, and log
+        for the others.
     method : str, optional
         laplace, agq, ghq, pql, mql, gar, hglm, npml or mcmc. The default is laplace, but agq with
         group weights and pql for cox.
@@ -83,9 +85,12 @@ def fit(
         Sampling weights and design.
     dispersion, zero_inflation, nominal : str, optional
         One-sided formulas, such as ``"~ group"``, for the dispersion, for the logit of an extra
-        zero, and for ordinal effects that differ by threshold.
+        zero, and for ordinal effects that differ by threshold. In an ordinal model `dispersion` is
+        the log scale. With `zero_inflation`, a family that has no zeros becomes a hurdle model.
     reference : optional
         The baseline category of a multinomial response; by default the first.
+    thresholds : {"flexible", "equidistant"}, optional
+        For the ordinal family: free thresholds, or ones with a common spacing.
     ties : {"efron", "breslow"}, optional
         For the cox family.
     covariance : dict, optional
@@ -119,14 +124,15 @@ def fit(
     >>> round(float(model.params["treated"]), 2)
     0.74
     """
-    resolved = resolve_family(family, link, reference=reference, ties=ties)
+    resolved = resolve_family(family, link, reference=reference, ties=ties, thresholds=thresholds)
     formula = with_context(formula, context, data)
     row_args = given(trials=trials, offset=offset, freq_weights=freq_weights)
     row_args |= given(precision_weights=precision_weights, known_variance=known_variance)
     dispersion = dispersion_formula(resolved, dispersion, row_args)
     sides = given(dispersion=dispersion, zero_inflation=zero_inflation, nominal=nominal)
+    resolved = resolved.with_formulas(sides)
     request = Request(
-        family=with_zero_inflation(resolved, zero_inflation),
+        family=resolved if survey is None else resolved.for_empirical_variance(),
         method=method if survey is None else _surveys().default_method(survey, method),
         reml=reml,
         solver=solver,

@@ -39,10 +39,14 @@ def _family(small: "FitResult", large: "FitResult") -> Nesting:
         return Nesting("their families differ")
     if inner.tie_rule != outer.tie_rule:
         return Nesting("they treat ties differently")
+    if not outer.restrictions.items() <= inner.restrictions.items():
+        return Nesting(f"they restrict the {' and '.join(outer.restrictions)} differently")
     small_designs, other = _auxiliary_designs(small), _auxiliary_designs(large)
     for name, matrix in small_designs.items():
         gap = _auxiliary_offset(small, name) - _auxiliary_offset(large, name)
         needed = np.column_stack([matrix, gap]) if np.abs(gap).max() > 1e-8 else matrix
+        if name in outer.relative_auxiliary and name in other:
+            other[name] = np.column_stack([other[name], np.ones(len(matrix))])
         if name not in other or not _spans(other[name], needed):
             return Nesting(f"their {name}= formulas are not nested")
     vanishing = [
@@ -68,8 +72,8 @@ def _auxiliary_offset(fit: "FitResult", name: str) -> Array:
 def _fixed(small: "FitResult", large: "FitResult") -> Nesting:
     inner, outer = small._model, large._model
     available = [outer.X, np.ones((len(outer.X), int(not large.family.has_intercept)))]
-    if large.family.auxiliary_is_location:  # an effect at each threshold contains a common one
-        available += _auxiliary_designs(large).values()
+    # An effect at each threshold contains a common one.
+    available += [matrix for name, matrix in _auxiliary_designs(large).items() if name == "nominal"]
     gap = np.zeros(len(outer.X))
     for sign, offset in ((1, inner.offset), (-1, outer.offset)):
         gap += 0.0 if offset is None else sign * offset

@@ -224,7 +224,8 @@ def _share(given: _Input) -> CodedResponse:
         if (y % 1).any():
             advice = "Divide percentages by 100, or give the totals as trials=."
             given.require((y >= 0) & (y <= 1), f"{given.what} must be from 0 to 1", y, advice)
-            return CodedResponse(given.name, y)
+            # Without trials, a row would be taken for a binary one.
+            return CodedResponse(given.name, y, np.ones(len(y)))
     try:
         return _binomial(given)  # which rounds what is whole but for rounding errors
     except DataError:
@@ -248,7 +249,8 @@ def _binomial(given: _Input) -> CodedResponse:
         return _zero_one(given, given.single(), given.what, advice)
     if not trials.any():
         raise DataError(f"{given.what} has no trials in any row.")
-    return CodedResponse(given.name, y, None if (trials == 1).all() else trials)
+    is_binary = (trials == 1).all() and not given.has_fractions
+    return CodedResponse(given.name, y, None if is_binary else trials)
 
 
 def _successes(given: _Input, trials: np.ndarray) -> np.ndarray:

@@ -90,7 +90,7 @@ class Coding:
         if "freq_weights" in design.row_args:
             weights = check_frequencies(design.numeric("freq_weights"), design.index)
         sets = None if design.strata is None else design.strata.codes
-        return Observations(y, y.sum(axis=1) if kind == "nominal" else trials, weights, sets)
+        return Observations(y, y.sum(axis=1) if y.ndim == 2 else trials, weights, sets)
 
 
 class Spread(NamedTuple):

@@ -20,6 +20,10 @@ _FAMILIES = {
     "beta_binomial": ("beta_binomial", "BetaBinomial"),
     "double_binomial": ("double", "DoubleBinomial"),
     "double_poisson": ("double", "DoublePoisson"),
+    "beta": ("beta", "Beta"),
+    "tweedie": ("tweedie", "Tweedie"),
+    "truncated_poisson": ("truncated", "TruncatedPoisson"),
+    "truncated_negative_binomial": ("truncated", "TruncatedNegativeBinomial"),
     "cox": ("cox", "Cox"),
 }
 _MODULES = {name: module for module, name in _FAMILIES.values()}

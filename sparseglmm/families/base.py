@@ -180,6 +180,10 @@ class Family(ABC):
     fixed_shapes: Mapping[str, float] = {}
     #: True if the auxiliary predictors are estimated as coefficients are, as thresholds must be.
     auxiliary_is_location: ClassVar[bool] = False
+    #: For each of those, how far it moves when the origin of eta moves by one.
+    auxiliary_shifts: tuple[float, ...] = ()
+    #: The auxiliary predictors whose level the model cannot tell, so that they have no intercept.
+    relative_auxiliary: ClassVar[tuple[str, ...]] = ()
     #: True for the exponential families, whose plain fits use the expected information.
     is_glm: ClassVar[bool] = False
     #: The link from the reported dispersion to its auxiliary predictor.
@@ -239,6 +243,11 @@ class Family(ABC):
         return None
 
     @property
+    def restrictions(self) -> Mapping[str, Any]:
+        """The parameters that the user constrained, and how; a larger model has no others."""
+        return self.fixed_shapes
+
+    @property
     def n_predictors(self) -> int:
         """M, the number of linear predictors per row."""
         return len(self.predictor_names) or 1
@@ -258,7 +267,15 @@ class Family(ABC):
         """This family with the auxiliary predictors that it has only when they get a formula."""
         if "zero_inflation" not in names:
             return self
-        return import_module("sparseglmm.families.zero_inflated").ZeroInflated(self)
+        family = self.without_extra_zeros
+        if family.support.with_zeros is not None:
+            return import_module("sparseglmm.families.hurdle").Hurdle(family)
+        if not family.support.has_zeros:
+            raise ModelError(
+                f"zero_inflation= does not apply to the {family.name} family; it needs counts, "
+                "amounts, proportions or successes out of trials."
+            )
+        return import_module("sparseglmm.families.zero_inflated").ZeroInflated(family)
 
     def for_empirical_variance(self) -> "Family":
         """This family for a fit whose standard errors do not rest on the distribution.
@@ -269,6 +286,10 @@ class Family(ABC):
 
     def for_categories(self, categories: Sequence[Any]) -> "Family":
         """This family for a response with these labels."""
+        return self
+
+    def for_counts(self) -> "Family":
+        """This family, once it has its categories, for rows that hold a count of each."""
         return self
 
     def describe_categories(self, categories: Sequence[Any]) -> str:

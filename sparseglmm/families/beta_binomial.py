@@ -13,8 +13,8 @@ from sparseglmm.families.base import AuxiliaryDerivatives, Observations, Predict
 from sparseglmm.families.binomial import Binomial
 from sparseglmm.families.extended import VANISHED, ExtendedFamily
 from sparseglmm.families.links import PROBABILITY_LINKS
-from sparseglmm.families.rising import log_rising
 from sparseglmm.families.rows import Tails
+from sparseglmm.families.sums.rising import log_rising
 from sparseglmm.families.support import BINOMIAL
 
 

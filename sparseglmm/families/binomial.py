@@ -82,15 +82,19 @@ def trials_of(obs: Observations) -> Array | float:
 def _binomial(
     y: Array, trials: Array | None, psi: Array, loglik: Array, t: Array, b: Array, db: Array
 ) -> None:
+    # In one loop, each row's log would wait for its exp.
+    for i in range(len(y)):
+        t[i] = exp(-abs(psi[i]))
+    for i in range(len(y)):
+        loglik[i] = log1p(t[i])
     for i in range(len(y)):
         m = 1.0 if trials is None else trials[i]
-        x = psi[i]
-        odds = exp(-abs(x))
+        x, odds = psi[i], t[i]
         larger = 1.0 / (1.0 + odds)
         smaller = odds * larger
         p = larger if x > 0 else smaller
         q = smaller if x > 0 else larger
-        loglik[i] = (y[i] - m if x > 0 else y[i]) * x - m * log1p(odds)
+        loglik[i] = (y[i] - m if x > 0 else y[i]) * x - m * loglik[i]
         t[i] = y[i] * q - (m - y[i]) * p
         b[i] = m * p * q
         db[i] = m * p * q * (q - p)

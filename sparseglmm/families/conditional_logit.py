@@ -7,8 +7,8 @@ y less their mean, B is their covariance, and dB / d eta is their third cumulant
 import numpy as np
 
 from sparseglmm._types import Array
-from sparseglmm.families import set_moments
 from sparseglmm.families.base import Derivatives, Family, Observations, Predictors
+from sparseglmm.families.sums import set_moments
 from sparseglmm.families.support import BINARY
 
 

@@ -11,7 +11,7 @@ from sparseglmm._checks import check_choice
 from sparseglmm._types import Array
 from sparseglmm.errors import ModelError
 from sparseglmm.families.base import Derivatives, Family, Observations, Predictors
-from sparseglmm.families.cox_risk import RiskSets, RiskSums
+from sparseglmm.families.sums.cox_risk import RiskSets, RiskSums
 from sparseglmm.families.support import SURVIVAL
 
 

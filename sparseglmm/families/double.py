@@ -11,11 +11,11 @@ import numpy as np
 from sparseglmm._types import Array
 from sparseglmm.families.base import AuxiliaryDerivatives, Observations, Predictors
 from sparseglmm.families.binomial import Binomial, trials_of
-from sparseglmm.families.double_sums import fill_draws, fill_moments, fill_tail
 from sparseglmm.families.extended import ExtendedFamily
 from sparseglmm.families.links import POSITIVE_LINKS, PROBABILITY_LINKS
 from sparseglmm.families.poisson import Poisson
 from sparseglmm.families.rows import Tails
+from sparseglmm.families.sums.double_sums import fill_draws, fill_moments, fill_tail
 from sparseglmm.families.support import BINOMIAL, COUNT
 
 

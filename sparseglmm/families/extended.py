@@ -53,15 +53,6 @@ class ExtendedFamily(RowFamily):
 
     def unit_deviance(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Array:
         """The saturated model has a mean for each row, and the fitted dispersion."""
-        psi = self.nominal_class().start_eta(obs)
-        # At an end of its range the response can be made certain.
         inside = obs.y > 0 if obs.trials is None else (obs.y > 0) & (obs.y < obs.trials)
-        for _ in range(100):
-            best, score, information, _ = self.natural_derivatives(obs, psi, auxiliary)
-            step = np.where(inside, score / np.abs(information), 0.0)
-            if not (step * score > 1e-12).any():
-                break
-            reach = np.maximum(1.0, 0.25 * np.abs(psi))
-            psi = psi + np.clip(step, -reach, reach)
-        best = np.where(inside, best, -self.constant(obs))
+        best = self.saturated_loglik(obs, self.nominal_class().start_eta(obs), auxiliary, inside)
         return np.maximum(2 * (best - self.derivatives(obs, eta, auxiliary).loglik), 0.0)

@@ -65,6 +65,22 @@ class Logit(Link):
         return None
 
 
+class BoundedLogit(Logit):
+    """The logit of a parameter's place between two limits."""
+
+    def __init__(self, low: float, high: float) -> None:
+        self.low, self.width = low, high - low
+
+    def __call__(self, mean: Array) -> Array:
+        return super().__call__((mean - self.low) / self.width)
+
+    def inverse(self, eta: Array) -> Array:
+        return self.low + self.width * super().inverse(eta)
+
+    def inverse_slope(self, eta: Array) -> Array:
+        return self.width * super().inverse_slope(eta)
+
+
 class Probit(Link):
     """p = Phi(eta)."""
 

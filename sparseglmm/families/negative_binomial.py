@@ -12,8 +12,8 @@ from sparseglmm.families.base import AuxiliaryDerivatives, Observations, Predict
 from sparseglmm.families.extended import VANISHED, ExtendedFamily
 from sparseglmm.families.links import POSITIVE_LINKS
 from sparseglmm.families.poisson import Poisson
-from sparseglmm.families.rising import log_gap, log_rising
-from sparseglmm.families.rows import Tails
+from sparseglmm.families.rows import Tails, per_row
+from sparseglmm.families.sums.rising import log_gap, log_rising
 from sparseglmm.families.support import COUNT
 
 #: With less excess variance than this, Poisson tails are the more accurate.
@@ -74,7 +74,7 @@ class NegativeBinomial(_GammaMixture):
 
     def natural_derivatives(self, obs: Observations, psi: Array, auxiliary: Predictors) -> Array:
         log_phi, table = np.maximum(auxiliary[0], VANISHED), np.empty((4, len(psi)))
-        _quadratic(obs.y, psi, _per_row(log_phi, psi), *table)
+        _quadratic(obs.y, psi, per_row(np.exp(log_phi), psi), *table)
         table[:1] += log_rising(obs.y, -log_phi, slice(0, 1))
         return table
 
@@ -82,7 +82,7 @@ class NegativeBinomial(_GammaMixture):
         self, obs: Observations, psi: Array, auxiliary: Predictors
     ) -> AuxiliaryDerivatives:
         log_phi, table = np.maximum(auxiliary[0], VANISHED), np.empty((4, len(psi)))
-        _quadratic_dispersion(obs.y, psi, _per_row(log_phi, psi), *table)
+        _quadratic_dispersion(obs.y, psi, per_row(np.exp(log_phi), psi), *table)
         table[:2] -= log_rising(obs.y, -log_phi, slice(1, 3))
         return AuxiliaryDerivatives(table[:1], table[2:3], table[3:], {(0, 0): table[1]})
 
@@ -141,11 +141,6 @@ def draw_gamma_poisson(mean: Array, excess: Array, rng: np.random.Generator) -> 
     """Counts with variance mean * (1 + excess)."""
     excess = np.maximum(excess, 1e-30)
     return np.asarray(rng.poisson(rng.gamma(mean / excess, excess)), dtype=float)
-
-
-def _per_row(log_phi: Array, psi: Array) -> Array:
-    phi = np.exp(log_phi)
-    return phi if len(phi) == len(psi) else np.full(len(psi), phi[0])
 
 
 @kernel

@@ -5,18 +5,21 @@ expit(upper) expit(-lower) (1 - exp(lower - upper)), which does not cancel in ei
 """
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 from scipy import special
 
+from sparseglmm._checks import check_choice
 from sparseglmm._jit import kernel
 from sparseglmm._types import Array
 from sparseglmm._vecmath import exp, log
 from sparseglmm.families.base import AuxiliaryDerivatives, Family, Observations, Predictors
+from sparseglmm.families.links import LATENT_LINKS, Link
 from sparseglmm.families.rows import RowDerivatives
-from sparseglmm.families.support import ORDERED
+from sparseglmm.families.support import ORDERED, ORDERED_COUNTS
 
 #: Stands for the infinite logit beyond the first and last threshold.
 _BEYOND = 1e300
@@ -27,49 +30,81 @@ class Ordinal(Family):
 
     Parameters
     ----------
-    link : {"logit", "probit", "cloglog", "loglog"}
+    link : {"logit", "probit", "cloglog", "loglog", "cauchit"}
+    thresholds : {"flexible", "equidistant"}
+        Whether each threshold is free, or they have a common spacing.
     """
 
     name = "ordinal"
     has_latent_response = True
-    links = ("logit", "probit", "cloglog", "loglog")
+    links = LATENT_LINKS
     support = ORDERED
-    #: One per threshold, once the categories are known.
+    #: One per parameter of the thresholds, once the categories are known; then any log scale.
     auxiliary_names: tuple[str, ...] = ("nominal",)
     auxiliary_is_location = True
+    relative_auxiliary = ("dispersion",)
     has_intercept = False
+    n_thresholds = 1
+
+    def __init__(self, link: str | None = None, *, thresholds: str = "flexible") -> None:
+        super().__init__(link)
+        self.thresholds = check_choice("thresholds", thresholds, ("flexible", "equidistant"))
+
+    def __repr__(self) -> str:
+        return f"Ordinal(link={self.link.name!r}, thresholds={self.thresholds!r})"
+
+    @property
+    def has_scale(self) -> bool:
+        """Whether the latent error has a formula for its scale."""
+        return self.auxiliary_names[-1] == "dispersion"
+
+    @property
+    def restrictions(self) -> Mapping[str, Any]:
+        return {} if self.thresholds == "flexible" else {"thresholds": self.thresholds}
+
+    def with_formulas(self, names: Collection[str]) -> Family:
+        plain = Ordinal(self.link.name, thresholds=self.thresholds)
+        if "dispersion" in names:
+            plain = plain._general(auxiliary_names=("nominal", "dispersion"))
+        return Family.with_formulas(plain, names)
 
     def for_categories(self, categories: Sequence[Any]) -> "Ordinal":
-        family = copy.copy(self)
-        family.auxiliary_names = ("nominal",) * (len(categories) - 1)
+        family, count = copy.copy(self), len(categories) - 1
+        shifts = [1.0] * count
+        if self.thresholds == "equidistant" and count > 1:
+            family = self._general(basis=np.vander(np.arange(float(count)), 2, increasing=True))
+            shifts = [1.0, 0.0]
+        family.n_thresholds = count
+        family.auxiliary_names = ("nominal",) * len(shifts) + ("dispersion",) * self.has_scale
+        family.auxiliary_shifts = (*shifts, *[0.0] * self.has_scale)
+        return family
+
+    def for_counts(self) -> "Ordinal":
+        return self._general(support=ORDERED_COUNTS)
+
+    def _general(self, **traits: Any) -> "Ordinal":
+        family = import_module("sparseglmm.families.threshold_models").ThresholdModel()
+        vars(family).update(vars(self), **traits)
         return family
 
     def describe_categories(self, categories: Sequence[Any]) -> str:
         return " < ".join(map(str, categories))
 
+    def auxiliary_label(self, j: int, column: str, categories: Sequence[Any]) -> tuple[str, str]:
+        cut = f"{categories[j]}|{categories[j + 1]}"
+        return ("thresholds", cut) if column == "Intercept" else ("nominal", f"{cut}:{column}")
+
+    def all_thresholds(self, estimates: Array, categories: Sequence[Any]) -> dict[str, float]:
+        return {f"{a}|{b}": value for a, b, value in zip(categories, categories[1:], estimates)}
+
     def derivatives(self, obs: Observations, eta: Array, auxiliary: Predictors) -> RowDerivatives:
-        thresholds, n_rows = np.array(auxiliary), len(eta)
-        cuts = np.empty((2, n_rows))
-        _cuts(obs.y, thresholds, eta, *cuts)
-        expansion = self.link.expand("logit", cuts)
-        # At the upper and the lower cut: d log(probability) / d cut, g'/g and g''/g, with g = G'.
-        edges, table = np.empty((3, 2, n_rows)), np.empty((4, n_rows))
-        logits = cuts if expansion is None else expansion[0]
-        _logistic(obs.y, float(len(thresholds)), *logits, table[0], *edges[0], *edges[1])
-        if expansion is None:
-            np.subtract(1.5 * np.square(edges[1], out=edges[2]), 0.5, out=edges[2])
-        else:
-            _through_link(
-                *edges.reshape(3, -1), *(derivative.ravel() for derivative in expansion[1:])
-            )
-        _in_eta(edges, *table[1:])
-        if not (thresholds[1:] > thresholds[:-1]).all():
-            table[0] = -np.inf
-        return _Derivatives(table, obs.y, edges, len(thresholds))
+        return ThresholdDerivatives(self.link, obs.y, eta, np.array(auxiliary))
 
     def start_auxiliary(self, obs: Observations, eta: Array) -> Array:
-        n_categories = len(self.auxiliary_names) + 1
-        counts = np.bincount(obs.y.astype(np.intp), obs.weights, n_categories) + 0.5
+        if obs.y.ndim == 1:
+            counts = np.bincount(obs.y.astype(np.intp), obs.weights, self.n_thresholds + 1) + 0.5
+        else:
+            counts = obs.weighted(obs.y.T).sum(axis=1) + 0.5
         return self.link(np.cumsum(counts)[:-1] / counts.sum()) + eta.mean()
 
     def mean(self, eta: Array, auxiliary: Predictors = ()) -> Array:
@@ -84,10 +119,10 @@ class Ordinal(Family):
         return probabilities.T
 
     def response(self, obs: Observations) -> Array:
-        return np.eye(len(self.auxiliary_names) + 1)[obs.y.astype(np.intp)]
+        return np.eye(self.n_thresholds + 1)[obs.y.astype(np.intp)]
 
     def degrees_of_freedom(self, obs: Observations) -> float:
-        return obs.total_weight * len(self.auxiliary_names)
+        return super().degrees_of_freedom(obs) * self.n_thresholds
 
     def simulate(
         self, obs: Observations, eta: Array, auxiliary: Predictors, rng: np.random.Generator
@@ -96,19 +131,38 @@ class Ordinal(Family):
         return (rng.random(len(eta)) > cumulative).sum(axis=0).astype(float)
 
 
-class _Derivatives(RowDerivatives):
-    def __init__(self, table: Array, y: Array, edges: Array, n_thresholds: int) -> None:
+class ThresholdDerivatives(RowDerivatives):
+    """Of single responses `y`, given thresholds of shape (K - 1, n) or (K - 1, 1)."""
+
+    def __init__(self, link: Link, y: Array, eta: Array, thresholds: Array) -> None:
+        self.y, self._n_thresholds, n_rows = y, len(thresholds), len(eta)
+        #: Each row's upper and lower threshold, less eta.
+        self.cuts = np.empty((2, n_rows))
+        _cuts(y, thresholds, eta, *self.cuts)
+        expansion = link.expand("logit", self.cuts)
+        #: At those cuts: d log(probability) / d cut, g'/g and g''/g, with g = G'.
+        self.edges = edges = np.empty((3, 2, n_rows))
+        table, logits = np.empty((4, n_rows)), self.cuts if expansion is None else expansion[0]
+        _logistic(y, float(len(thresholds)), *logits, table[0], *edges[0], *edges[1])
+        if expansion is None:
+            np.subtract(1.5 * np.square(edges[1], out=edges[2]), 0.5, out=edges[2])
+        else:
+            _through_link(
+                *edges.reshape(3, -1), *(derivative.ravel() for derivative in expansion[1:])
+            )
+        _in_eta(edges, *table[1:])
+        if not (thresholds[1:] > thresholds[:-1]).all():
+            table[0] = -np.inf
         self.loglik, self.score, self.information, self.third = table
-        self._y, self._edges, self._n_thresholds = y, edges, n_thresholds
 
     def auxiliary_score(self) -> Array:
-        out = np.zeros((1, self._n_thresholds, len(self._y)))
-        _in_thresholds(self._y, self._edges, out)
+        out = np.zeros((1, self._n_thresholds, len(self.y)))
+        _in_thresholds(self.y, self.edges, out)
         return out[0]
 
     def auxiliary(self) -> AuxiliaryDerivatives:
-        out = np.zeros((5, self._n_thresholds, len(self._y)))
-        _in_thresholds(self._y, self._edges, out)
+        out = np.zeros((5, self._n_thresholds, len(self.y)))
+        _in_thresholds(self.y, self.edges, out)
         information = {(j, j): diagonal for j, diagonal in enumerate(out[3])}
         information.update({(j, j - 1): out[4, j] for j in range(1, self._n_thresholds)})
         return AuxiliaryDerivatives(out[0], out[1], out[2], information)

@@ -125,6 +125,22 @@ class RowFamily(Family):
                 'response has fractions. Use kind="deviance" or "pearson".'
             )
 
+    def saturated_loglik(
+        self, obs: Observations, psi: Array, auxiliary: Predictors, inside: Array | bool = True
+    ) -> Array:
+        """Each row's largest log-likelihood over its own psi, by Newton steps from that given.
+
+        A response that is not `inside` lies at an end of its range, and can be made certain.
+        """
+        for _ in range(100):
+            best, score, information, _ = self.natural_derivatives(obs, psi, auxiliary)
+            step = np.where(inside, score / np.abs(information), 0.0)
+            if not (step * score > 1e-12).any():
+                break
+            reach = np.maximum(1.0, 0.25 * np.abs(psi))
+            psi = psi + np.clip(step, -reach, reach)
+        return np.where(inside, best, -self.constant(obs))
+
     def deviance_scale(self, auxiliary: Predictors) -> Array | float:
         """The dispersion that `unit_deviance` leaves out."""
         return 1.0
@@ -140,6 +156,11 @@ class RowFamily(Family):
         mean, variance = self.moments(obs, eta, auxiliary)
         residuals = (self.response(obs) - mean) / np.sqrt(variance)
         return np.where(np.isnan(residuals), 0.0, residuals)
+
+
+def per_row(values: Array, psi: Array) -> Array:
+    """An auxiliary predictor with an entry for every row, as kernels take it."""
+    return values if len(values) == len(psi) else np.full(len(psi), values[0])
 
 
 @kernel

@@ -52,6 +52,12 @@ class Support:
         return self.has_response_scale and self.mean_range == _UNIT
 
     @property
+    def has_zeros(self) -> bool:
+        """Whether a row's response is a number with some probability of being zero."""
+        is_number = self.rows_are_independent and not self.has_categories
+        return is_number and self.is_discrete and self.with_zeros is None
+
+    @property
     def is_count(self) -> bool:
         """Whether the response counts events, with no upper limit."""
         return self.is_whole and self.rows_are_independent and not self.is_categorical
@@ -70,6 +76,7 @@ BINOMIAL = Support("binomial", _UNIT, is_categorical=True, has_trials=True)
 #: Where only the mean is modelled, counts and successes are read with their fractions.
 AMOUNT, SHARE = replace(COUNT, kind="nonnegative"), replace(BINOMIAL, kind="share")
 ORDERED = Support("ordered", _UNIT, is_categorical=True, has_categories=True, is_ordered=True)
+ORDERED_COUNTS = replace(ORDERED, has_trials=True)
 NOMINAL = Support("nominal", _UNIT, is_categorical=True, has_trials=True, has_categories=True)
 BINARY = Support("binary", _UNIT, is_categorical=True, has_matched_sets=True)
 SURVIVAL = Support("survival", _POSITIVE, has_risk_sets=True)

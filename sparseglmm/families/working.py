@@ -36,16 +36,17 @@ def working_derivatives(
 ) -> RowDerivatives:
     """Rows of a linear model with precisions `weights`.
 
-    `elasticity` is the slope of their log variance in the dispersion's predictor. The derivatives
-    in that predictor are those of a normal residual, and so give Pearson's estimate.
+    `elasticity` is the slope of their log variance in each auxiliary predictor. The derivatives
+    in those predictors are those of a normal residual, and so give Pearson's estimate.
     """
 
     def by_dispersion() -> AuxiliaryDerivatives:
         half_square = 0.5 * score**2 / np.where(weights > 0, weights, np.inf)
-        slopes = np.array([half_square - 0.5, -score, -weights])[:, None] * elasticity
-        return AuxiliaryDerivatives(
-            slopes[0], slopes[1], slopes[2], {(0, 0): half_square * elasticity**2}
-        )
+        each = np.atleast_2d(elasticity)
+        slopes = np.array([half_square - 0.5, -score, -weights])[:, None] * each
+        pairs = [(j, k) for j in range(len(each)) for k in range(j + 1)]
+        information = {(j, k): half_square * each[j] * each[k] for j, k in pairs}
+        return AuxiliaryDerivatives(slopes[0], slopes[1], slopes[2], information)
 
     table: Any = (loglik, score, weights, np.zeros(1))
     return RowDerivatives(table, by_dispersion)

@@ -1,6 +1,7 @@
 """The designs of auxiliary predictors: dispersions, thresholds and extra zeros."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -11,22 +12,40 @@ from sparseglmm.design.spec import SideMatrix
 from sparseglmm.engine.model import Auxiliary, AuxiliaryDesign, Model
 from sparseglmm.errors import DataWarning, ModelError, warn
 from sparseglmm.families.base import Family
-from sparseglmm.linalg.whitening import Whitening
+from sparseglmm.linalg.whitening import Whitening, whitening_from_root
 from sparseglmm.results.labels import Columns
 
 #: Whitens some matrices side by side, centred or not. "" names the fixed matrix.
 Whitener = Callable[[Sequence[str], bool], Whitening]
 
 
-def warn_of_dropped(matrix: ModelMatrix, whitening: Whitening, where: str) -> None:
-    """Name the columns that were left out as collinear."""
-    if not whitening.kept.all():
-        names = [name for name, kept in zip(matrix.names, whitening.kept) if not kept]
+def warn_of_dropped(
+    matrix: ModelMatrix,
+    kept: Array,
+    where: str,
+    reason: str = "constant or collinear with earlier columns",
+) -> None:
+    """Name the columns that were left out."""
+    if not kept.all():
+        names = [name for name, is_kept in zip(matrix.names, kept) if not is_kept]
         shown = ", ".join(names[:10]) + (f" and {len(names) - 10} more" if len(names) > 10 else "")
-        warn(
-            f"Dropped from {where}, as constant or collinear with earlier columns: {shown}.",
-            DataWarning,
-        )
+        warn(f"Dropped from {where}, as {reason}: {shown}.", DataWarning)
+
+
+def whiten_fixed(
+    family: Family, fixed: ModelMatrix, side: Mapping[str, ModelMatrix], whitener: Whitener
+) -> Whitening:
+    """The fixed matrix's whitening, without collinear columns or those that nominal= spans."""
+    whitening = whitener([""], not family.has_intercept)
+    warn_of_dropped(fixed, whitening.kept, "the formula")
+    if "nominal" not in side:
+        return whitening
+    kept = whitening.kept & whitener(["nominal", ""], False).kept[len(side["nominal"].names) :]
+    warn_of_dropped(fixed, kept | ~whitening.kept, "the formula", "collinear with nominal=")
+    root = np.zeros((whitening.rank, len(kept)))
+    root[:, whitening.kept] = np.linalg.inv(whitening.transform[whitening.kept])
+    narrower = whitening_from_root(whitening.means, root * kept, centred=True)
+    return replace(whitening, transform=narrower.transform, kept=narrower.kept)
 
 
 def build_auxiliary(
@@ -38,6 +57,9 @@ def build_auxiliary(
     prepared: dict[str, tuple[Array | None, Array, Array, Columns]] = {}
     for name in dict.fromkeys(family.auxiliary_names):
         matrix = side.get(name)
+        if name in family.relative_auxiliary:
+            prepared[name] = _without_level(name, side[name], whitener([name], True))
+            continue
         if matrix is None or (matrix.names == ("Intercept",) and matrix.offset is None):
             constant = Columns(("Intercept",), ("Intercept",), np.ones(1, dtype=bool))
             prepared[name] = None, np.ones((1, 1)), np.ones((1, 1)), constant
@@ -45,7 +67,7 @@ def build_auxiliary(
         if family.auxiliary_is_location and "Intercept" not in matrix.names:
             raise ModelError(f"{name}= must keep its intercept, which stands for the thresholds.")
         whitening = whitener([name], False)
-        warn_of_dropped(matrix, whitening, f"{name}=")
+        warn_of_dropped(matrix, whitening.kept, f"{name}=")
         if not whitening.rank and matrix.offset is None:
             raise ModelError(f'{name}= has no columns; write "~ 1" for a constant.')
         columns = Columns(matrix.names, matrix.terms, whitening.kept)
@@ -64,23 +86,25 @@ def build_auxiliary(
     shift = None
     if family.auxiliary_is_location:  # the thresholds took up the means of the centred X
         shift = np.zeros((bounds[-1], fixed.rank))
-        shift[bounds[:-1]] = fixed.means @ fixed.transform
+        for first, size in zip(bounds, family.auxiliary_shifts):
+            if size:
+                shift[first] = size * fixed.means @ fixed.transform
     return Auxiliary(designs, block_diag(*starts), block_diag(*transforms), shift), labels
 
 
-def check_identified(
-    model: Model, fixed: ModelMatrix, side: Mapping[str, ModelMatrix], whitener: Whitener
-) -> None:
-    """Raise if there is nothing to estimate, or an effect enters twice."""
-    family = model.family
+def _without_level(
+    name: str, matrix: SideMatrix, centred: Whitening
+) -> tuple[Array, Array, Array, Columns]:
+    """A predictor that is zero where its columns are, so that it has no intercept."""
+    if not centred.rank and matrix.offset is None:
+        raise ModelError(f"{name}= needs a variable in this model, which fixes its overall level.")
+    warn_of_dropped(matrix, centred.kept | (np.array(matrix.names) == "Intercept"), f"{name}=")
+    columns = Columns(matrix.names, matrix.terms, centred.kept)
+    start, transform = np.zeros((centred.rank, 1)), centred.transform
+    return matrix.values @ transform, start, transform[centred.kept], columns
+
+
+def check_identified(model: Model) -> None:
+    """Raise if there is nothing to estimate."""
     if not model.layout.size and not model.terms:
         raise ModelError("The model has no parameter to estimate; add a term or an intercept.")
-    if family.auxiliary_is_location and side:
-        (name, matrix), kept = next(iter(side.items())), model.whitening.kept
-        both = whitener([name, ""], False)
-        repeated = np.array(fixed.names)[kept & ~both.kept[len(matrix.names) :]]
-        if len(repeated):
-            raise ModelError(
-                f"{', '.join(repeated)} cannot be both in the formula and in {name}=, which "
-                "already gives it an effect at every threshold. Take it out of the formula."
-            )

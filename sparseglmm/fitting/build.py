@@ -19,7 +19,7 @@ from sparseglmm.fitting.auxiliary import (
     Whitener,
     build_auxiliary,
     check_identified,
-    warn_of_dropped,
+    whiten_fixed,
 )
 from sparseglmm.fitting.request import Request
 from sparseglmm.fitting.row_variances import with_row_variances
@@ -117,20 +117,19 @@ def assemble(
     family = request.family.for_categories(response.categories or ())
     if offset is not None and family.n_predictors > 1:
         raise ModelError(f"An offset does not apply to the {family.name} family's several logits.")
-    if obs.y.ndim == 2 and family.response_kind == "nominal":
-        obs = replace(obs, trials=obs.y.sum(axis=1))
+    if obs.y.ndim == 2 and family.support.has_categories:
+        family, obs = family.for_counts(), replace(obs, trials=obs.y.sum(axis=1))
     used = informative_rows(obs)
     if used is not None and not used.any():
         raise DataError("Every row has zero trials or zero weight, so there is nothing to fit.")
     whitener = whitener or partial(_whiten, {"": fixed, **side}, used)
     family.check_observations(obs)
-    whitening = whitener([""], not family.has_intercept)
-    warn_of_dropped(fixed, whitening, "the formula")
+    whitening = whiten_fixed(family, fixed, side, whitener)
     auxiliary, auxiliary_columns = build_auxiliary(family, side, whitening, whitener)
     is_known = "dispersion" in side and not side["dispersion"].names
     terms = build_terms(sources, family, obs, request.fix_variance, is_residual_known=is_known)
     model = Model(family, obs, fixed.values, whitening, offset, terms, auxiliary)
-    check_identified(model, fixed, side, whitener)
+    check_identified(model)
     labels = Labels(
         response=replace(response, y=np.zeros(0), trials=None),
         fixed=Columns(fixed.names, fixed.terms, whitening.kept),

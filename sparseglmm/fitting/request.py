@@ -127,13 +127,6 @@ def resolve_family(family: Any, link: str | None = None, **arguments: Any) -> Fa
     return kind(**arguments)
 
 
-def with_zero_inflation(family: Family, formula: str | None) -> Family:
-    """The family, mixed with extra zeros if there is a formula for them."""
-    if formula is None:
-        return family
-    return import_module("sparseglmm.families.zero_inflated").ZeroInflated(family)
-
-
 def given(**arguments: Any) -> dict[str, Any]:
     """The arguments that are not None."""
     return {name: value for name, value in arguments.items() if value is not None}

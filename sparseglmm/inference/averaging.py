@@ -36,7 +36,7 @@ class NormalAverage:
             )
         self._family = family
         #: Whether the mean is a multiple of the inverse link, so that closed forms hold.
-        self._follows_link = family.without_extra_zeros.mean_is_inverse_link
+        self._follows_link = family.mean_follows_link
         largest = math.sqrt(np.trace(covariances, axis1=1, axis2=2).max(initial=0.0))
         if family.n_predictors > 1:
             self._points, self._weights = _multivariate_rule(family.n_predictors, largest)

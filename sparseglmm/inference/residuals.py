@@ -29,12 +29,13 @@ def residuals(
     if not isinstance(family, RowFamily):
         raise ModelError(
             f'The {family.name} family has no {kind} residual; use kind="pearson"'
-            + (' or "quantile".' if family.support.is_ordered else ".")
+            + (' or "quantile".' if _is_one_ordered(model) else ".")
         )
     if kind == "std_pearson":
         return _standardised(model, eta, auxiliary, family.pearson_residuals(obs, eta, auxiliary))
     # The score points to the saturated mean, which outside the GLMs is not quite the response.
-    sign = np.sign(family.natural_derivatives(obs, family.natural(eta), auxiliary)[1])
+    # A hurdle's zeros have no score.
+    sign = np.where(family.natural_derivatives(obs, family.natural(eta), auxiliary)[1] > 0, 1, -1)
     values = sign * np.sqrt(family.unit_deviance(obs, eta, auxiliary))
     if kind == "deviance":
         return values
@@ -82,14 +83,18 @@ def _standardised(model: Model, eta: Array, auxiliary: Predictors, values: Array
     return values / np.sqrt(_remaining(leverage(model, eta, auxiliary)))
 
 
+def _is_one_ordered(model: Model) -> bool:
+    return model.family.support.is_ordered and not model.family.support.has_trials
+
+
 def _tails(model: Model, eta: Array, auxiliary: Predictors) -> Tails:
     family, obs = model.family, model.observations
     if isinstance(family, RowFamily):
         return family.tails(obs, eta, auxiliary)
-    if not family.support.is_ordered:
+    if not _is_one_ordered(model):
         raise ModelError(
-            f"Quantile residuals need independent, ordered responses, which the {family.name} "
-            'family does not have. Use kind="pearson".'
+            "Quantile residuals need one independent, ordered response in each row, which this "
+            f'{family.name} model does not have. Use kind="pearson".'
         )
     probabilities = family.mean(eta, auxiliary)
     sides = np.sign(np.arange(probabilities.shape[1]) - obs.y[:, None])

@@ -16,7 +16,6 @@ from sparseglmm.engine.refit import settled
 from sparseglmm.errors import DataError, ModelError
 from sparseglmm.families.base import Family, Predictors
 from sparseglmm.families.extended import ExtendedFamily
-from sparseglmm.families.zero_inflated import ZeroInflated
 from sparseglmm.fitting.request import given, resolve_family
 from sparseglmm.inference.linear import likelihood_ratio_pvalue
 from sparseglmm.inference.residuals import counted_rows
@@ -30,6 +29,7 @@ from sparseglmm.results.support import refuse_survey, require_likelihood, separa
 _EXTENSIONS = {
     "binomial": ("beta_binomial", "double_binomial"),
     "poisson": ("negative_binomial", "negative_binomial1", "double_poisson"),
+    "truncated_poisson": ("truncated_negative_binomial",),
 }
 
 
@@ -135,7 +135,7 @@ def _deviance_test(fit: FitResult) -> TestResult:
 
 def _goodness_of_fit(fit: FitResult, statistic: float, name: str) -> TestResult:
     obs = fit._model.observations
-    df = fit.family.degrees_of_freedom(obs) - len(fit._values)
+    df = fit.family.degrees_of_freedom(obs) - fit._model.layout.location.stop
     expected = fit.family.fitted(obs, *fit._predictors).T
     if obs.trials is not None:
         expected = obs.trials * (expected if expected.ndim > 1 else [expected, 1 - expected])
@@ -218,8 +218,8 @@ def _with_family(model: Model, family: Family) -> Model:
     old, size = model.auxiliary, len(family.auxiliary_names)
     designs = [AuxiliaryDesign(None, slice(0, 1))] * size
     start = transform = np.eye(size)
-    if isinstance(model.family, ZeroInflated):
-        family, zeros = ZeroInflated(family), old.designs[-1]
+    if "zero_inflation" in model.family.auxiliary_names:
+        family, zeros = family.with_formulas(["zero_inflation"]), old.designs[-1]
         span = zeros.parameters
         designs.append(replace(zeros, parameters=slice(size, size + span.stop - span.start)))
         start = block_diag(start, old.start[span, -1:])

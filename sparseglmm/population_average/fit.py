@@ -107,7 +107,8 @@ def gee(
         raise ModelError(
             f"time= applies to the ar1 and unstructured correlations, not {correlation}."
         )
-    request = Request(resolve_family(family, link), row_args=given(trials=trials, offset=offset))
+    resolved = resolve_family(family, link).for_empirical_variance()
+    request = Request(resolved, row_args=given(trials=trials, offset=offset))
     if not request.family.is_glm:
         raise ModelError(
             f"gee does not take the {request.family.name} family. It estimates a dispersion for "

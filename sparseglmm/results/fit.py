@@ -11,7 +11,7 @@ from sparseglmm._threads import computing
 from sparseglmm._types import Array
 from sparseglmm.engine.estimate import Estimate, Settings
 from sparseglmm.engine.model import Model
-from sparseglmm.errors import ModelError, SparseGLMMWarning, warn
+from sparseglmm.errors import SparseGLMMWarning, warn
 from sparseglmm.families.base import Family
 from sparseglmm.inference.linear import Linear
 from sparseglmm.inference.satterthwaite import Satterthwaite
@@ -145,18 +145,15 @@ class FitResult(AfterFit):
     @property
     def thresholds(self) -> pd.Series:
         """The thresholds of an ordinal model: ``P(Y <= j) = G(threshold_j - eta)``."""
-        if not self.family.auxiliary_is_location:
-            raise ModelError(
-                f"Only an ordinal model has thresholds; this one is {self.family.name}."
-            )
-        return self.submodels["thresholds"].params
+        return parameters.thresholds(self._fitted)
 
     @property
     def submodels(self) -> dict[str, Coefficients]:
-        """The coefficients of "thresholds", "nominal", "dispersion" and "zero_inflation".
+        """The coefficients of "thresholds", "nominal", "dispersion", "power" and "zero_inflation".
 
-        Each has `params`, `bse`, `conf_int` and `tidy`, on its link scale. Where a dispersion or
-        zero inflation has vanished in every row, its intercept is -inf and its slopes are NaN.
+        Each has `params`, `bse`, `conf_int` and `tidy`, on its link scale; Tweedie's power is on
+        its own. Where a dispersion or zero inflation has vanished in every row, its intercept is
+        -inf and its slopes are NaN.
         """
         return parameters.submodels(self._fitted)
 

@@ -50,17 +50,20 @@ def mapped(estimate: Estimate, matrix: Array, x: Array | None = None) -> tuple[A
 def auxiliary_entries(fit: Fitted) -> list[tuple[str, str]]:
     """The submodel and the name of each row of `Model.auxiliary_map`."""
     family, categories = fit.family, fit.labels.response.categories or ()
-    entries = []
-    for j, (argument, columns) in enumerate(zip(family.auxiliary_names, fit.labels.auxiliary)):
-        for name in columns.kept_names:
-            if not family.auxiliary_is_location:
-                entries.append((argument, name))
-                continue
-            cut = f"{categories[j]}|{categories[j + 1]}"
-            entries.append(
-                ("thresholds", cut) if name == "Intercept" else (argument, f"{cut}:{name}")
-            )
-    return entries
+    return [
+        family.auxiliary_label(j, name, categories)
+        for j, columns in enumerate(fit.labels.auxiliary)
+        for name in columns.kept_names
+    ]
+
+
+def thresholds(fit: Fitted) -> pd.Series:
+    """Every threshold of an ordinal model, whatever parameters they follow from."""
+    found = submodels(fit).get("thresholds")
+    estimates = np.zeros(0) if found is None else found._values
+    values = fit.family.all_thresholds(estimates, fit.labels.response.categories or ())
+    assert found is not None
+    return pd.Series(values, name=found.params.name).rename_axis(found.params.index.name)
 
 
 def submodels(fit: Fitted) -> dict[str, Coefficients]:
@@ -70,12 +73,16 @@ def submodels(fit: Fitted) -> dict[str, Coefficients]:
     for key in dict.fromkeys(key for key, _ in entries):
         rows = [row for row, entry in enumerate(entries) if entry[0] == key]
         estimates = mapped(fit.estimate, fit.model.auxiliary_map[rows], fit.x)
+        if link := fit.family.shape_links.get(key):
+            values, covariance = estimates
+            estimates = link.inverse(values), covariance * link.inverse_slope(values) ** 2
         title = key.replace("_", " ").capitalize()
         groups[key] = Coefficients(
             [entries[r][1] for r in rows], *estimates, fit.estimate.df, title
         )
     for name, design in zip(fit.family.auxiliary_names, fit.model.auxiliary.designs):
-        if name in groups and name != "nominal" and np.isinf(groups[name]._values).all():
+        is_log = name in groups and not fit.family.auxiliary_is_location
+        if is_log and np.isinf(groups[name]._values).all():
             if design.predictor(fit.x[fit.model.layout.alpha]).max() < _VANISHED:
                 groups[name] = _without_slopes(groups[name])
     if fit.settings.method.allows_for_clusters:  # its dispersion is a moment, with no error

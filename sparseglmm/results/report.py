@@ -151,6 +151,12 @@ def _tables(result: Reported, alpha: float) -> list[tuple[str, pd.DataFrame]]:
         error = parameters.dispersion_error(fit) if submodels.pop("dispersion", None) else np.nan
         name, sd = ("Residual", np.sqrt(phi)) if is_residual else ("Dispersion", np.nan)
         rows[name] = (phi, error if phi else np.nan, sd, np.nan)
+    for name in fit.family.shape_links:
+        if (value := fit.family.fixed_shapes.get(name)) is not None:
+            rows[f"{name.capitalize()} (fixed)"] = (value, np.nan, np.nan, np.nan)
+        else:
+            shape = submodels.pop(name)
+            rows[name.capitalize()] = (shape._values[0], shape._errors[0], np.nan, np.nan)
     if rows:
         table = pd.DataFrame(rows.values(), list(rows), ["Estimate", "Std. error", "SD", "Corr."])
         empty = [column for column in ("SD", "Corr.") if table[column].isna().all()]

@@ -8,7 +8,7 @@ from scipy import optimize, special, stats
 from sparseglmm import families
 from sparseglmm._threads import computing
 from sparseglmm.families.base import Observations
-from sparseglmm.families.rising import log_rising
+from sparseglmm.families.sums.rising import log_rising
 from sparseglmm.families.zero_inflated import ZeroInflated
 
 COUNTS = [families.NegativeBinomial, families.NegativeBinomial1, families.DoublePoisson]

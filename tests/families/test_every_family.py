@@ -11,7 +11,6 @@ from sparseglmm._threads import computing
 from sparseglmm.errors import ModelError
 from sparseglmm.families.base import Observations
 from sparseglmm.families.cox import Lifetimes
-from sparseglmm.families.zero_inflated import ZeroInflated
 
 N, STEP = 24, 1e-6
 
@@ -22,9 +21,15 @@ def every_family():
         for link in kind.links:
             yield kind(link).for_categories("abcd")
             try:
-                yield ZeroInflated(kind(link))
+                yield kind(link).with_formulas(["zero_inflation"])
             except ModelError:
                 continue
+    yield families.Tweedie(power=1.2)
+    for link in families.Ordinal.links:
+        for thresholds in ("flexible", "equidistant"):
+            family = families.Ordinal(link, thresholds=thresholds)
+            yield family.with_formulas(["dispersion"]).for_categories("abcde")
+            yield family.for_categories("abcd").for_counts()
 
 
 def example(family, rng):
@@ -32,6 +37,11 @@ def example(family, rng):
     support = family.support
     eta = family.link(rng.uniform(0.2, 0.8, N * family.n_predictors))
     auxiliary = [rng.uniform(-1.2, -0.8, N) + j for j in range(len(family.auxiliary_names))]
+    for j, name in enumerate(family.auxiliary_names):
+        if name in family.shape_links:
+            auxiliary[j] = auxiliary[j][:1] - 0.5
+        elif family.auxiliary_is_location and not family.auxiliary_shifts[j]:
+            auxiliary[j] = rng.uniform(0.3, 0.8, N)  # a spacing or a log scale
     if support.has_risk_sets:
         y = np.column_stack([rng.integers(1, 9, N), rng.random(N) < 0.7]).astype(float)
         return Lifetimes(y, None, rng.integers(1, 4, N) * 1.0, np.arange(N) // 12), eta, auxiliary

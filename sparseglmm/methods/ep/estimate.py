@@ -59,7 +59,8 @@ def has_unbounded_predictor(family: Family) -> bool:
     """Whether every eta gives a valid mean, so that normal effects can be integrated over."""
     low, high = family.support.mean_range
     means = family.link.inverse(np.array([-3.0, 0.0, 3.0]))
-    return bool(low <= means[0] < means[1] < means[2] <= high)
+    # The link of a truncated family gives the mean before truncation, which can be near zero.
+    return bool(min(low, 0.0) <= means[0] < means[1] < means[2] <= high)
 
 
 def solver_obstacle(problem: Problem) -> str | None:

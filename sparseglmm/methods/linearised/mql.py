@@ -12,6 +12,7 @@ from sparseglmm.engine.model import Model
 from sparseglmm.engine.part import Part
 from sparseglmm.errors import ModelError
 from sparseglmm.families.base import AuxiliaryDerivatives, Family, Observations, Predictors
+from sparseglmm.families.binomial import trials_of
 from sparseglmm.families.rows import RowDerivatives, RowFamily
 from sparseglmm.families.working import RowTangent, Tangent, working_derivatives
 from sparseglmm.methods.linearised import equations as linearised
@@ -26,10 +27,10 @@ _STEP = 1e-4
 def estimate(model: Model, settings: Settings) -> Estimate:
     """Fit by MQL, with ML or REML variance components."""
     family = model.family
-    if not family.mean_is_inverse_link:
+    if not family.mean_is_inverse_link and family.auxiliary_names:
         raise ModelError(
-            'method="mql" needs a family whose mean is the inverse link of the predictor, which a '
-            'zero-inflated or double one is not. Use method="laplace" or method="pql".'
+            'method="mql" needs a family whose mean follows from the predictor alone, which that '
+            f'of the {family.name} family does not. Use method="laplace" or method="pql".'
         )
     found = linearised.estimate(model, settings, working_family, "marginal quasi-likelihood (MQL)")
     is_marginal = bool(model.terms) and family.link.name != "identity"
@@ -56,8 +57,13 @@ def _row_tangent(family: RowFamily, obs: Observations, eta: Array, auxiliary: Pr
         return RowTangent(family, eta, working_derivatives(exact.loglik, exact.score, weights))
     residuals = family.pearson_residuals(obs, eta, auxiliary)
     score = residuals * np.sqrt(weights) * np.sign(family.link.inverse_slope(eta))
-    up, down = (family.variance(obs, eta, [auxiliary[0] + step]) for step in (_STEP, -_STEP))
-    elasticity = np.nan_to_num(np.log(up / down)) / (2 * _STEP)
+
+    def log_variance(j: int, step: float) -> Array:
+        moved = [values + step * (k == j) for k, values in enumerate(auxiliary)]
+        return np.log(family.variance(obs, eta, moved))
+
+    changes = [log_variance(j, _STEP) - log_variance(j, -_STEP) for j in range(len(auxiliary))]
+    elasticity = np.nan_to_num(changes) / (2 * _STEP)
     return RowTangent(family, eta, working_derivatives(exact.loglik, score, weights), elasticity)
 
 
@@ -67,11 +73,11 @@ def _expected_ordinal(
     """The scores of the observed categories, with second derivatives averaged over all."""
     weights, cross = np.zeros(len(obs)), np.zeros((len(thresholds), len(obs)))
     information: dict[tuple[int, int], Array] = {}
-    for category in range(len(thresholds) + 1):
+    for category, probability in enumerate(family.mean(eta, thresholds).T):
         at_category = family.derivatives(
             Observations(np.full(len(obs), float(category))), eta, thresholds
         )
-        share, extra = _share(np.exp(at_category.loglik)), at_category.auxiliary()
+        share, extra = _share(probability * trials_of(obs)), at_category.auxiliary()
         weights += share(at_category.times(np.ones((1, len(obs))))[0])
         cross += share(extra.cross)
         for pair, values in extra.information.items():

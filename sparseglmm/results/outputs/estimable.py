@@ -3,8 +3,10 @@
 import numpy as np
 
 from sparseglmm._types import Array
+from sparseglmm.inference.residuals import counted_rows
+from sparseglmm.linalg.whitening import whiten
 from sparseglmm.results.fitted import Fitted
-from sparseglmm.results.outputs.rows import Rows, fitted_rows
+from sparseglmm.results.outputs.rows import Rows, fitted_rows, has_nominal_effects
 
 WHY_INESTIMABLE = (
     "that needs a combination of predictors that the fitted rows lack, such as an empty cell of an "
@@ -33,10 +35,21 @@ def _allowance(fit: Fitted, aliases: Array) -> Array:
 def inestimable_rows(fit: Fitted, rows: Rows) -> Array:
     """Whether each row's fixed predictor depends on the coding of the model."""
     aliases, usual = _aliases(fit)
+    beside_nominal = _breaks_nominal_aliases(fit, rows)
     if not aliases.size:
-        return np.zeros(len(rows.obs), dtype=bool)
+        return beside_nominal
     gaps = np.abs(aliases.T @ rows.X.T - usual[:, None])
-    return np.asarray((gaps > _allowance(fit, aliases)[:, None]).any(axis=0))
+    return np.asarray((gaps > _allowance(fit, aliases)[:, None]).any(axis=0) | beside_nominal)
+
+
+def _breaks_nominal_aliases(fit: Fitted, rows: Rows) -> Array:
+    """The same for the columns that were dropped because nominal= spans them."""
+    if not has_nominal_effects(fit) or fit.model.whitening.kept.all():
+        return np.zeros(len(rows.obs), dtype=bool)
+    fitted, new = (np.c_[some.side[0].matrix, some.X] for some in (fitted_rows(fit), rows))
+    joint = whiten(fitted, used=counted_rows(fit.model.observations))
+    allowance = _TOLERANCE * (joint.sizes @ np.abs(joint.aliases))
+    return np.asarray((np.abs(new @ joint.aliases) > allowance).any(axis=1))
 
 
 def is_inestimable(fit: Fitted, by_coefficient: Array) -> Array:

@@ -105,6 +105,8 @@ def _extra_parameters(fit: Fitted) -> Iterator[tuple[str, Quantity]]:
     for (key, name), row in zip(fitted_parameters.auxiliary_entries(fit), model.auxiliary_map):
         if key == "dispersion" and key in shown and key in constant:
             yield _dispersion_name(fit), Coefficient(row, get_link(fit.family.dispersion_link))
+        elif key in fit.family.shape_links:
+            yield name, Coefficient(row, fit.family.shape_links[key])
         elif key in shown:
             yield f"{key}: {name}", Coefficient(row)
 

@@ -85,8 +85,8 @@ def population_covariance(model: Model, position: int, x: Array) -> Array:
 
 def has_nominal_effects(fit: Fitted) -> bool:
     """Whether some effects of an ordinal model lie in its thresholds, and not in X beta."""
-    designs = fit.model.auxiliary.designs
-    return fit.family.auxiliary_is_location and any(design.matrix is not None for design in designs)
+    pairs = zip(fit.family.auxiliary_names, fit.model.auxiliary.designs)
+    return any(name == "nominal" and design.matrix is not None for name, design in pairs)
 
 
 def fitted_rows(fit: Fitted) -> Rows:

@@ -63,15 +63,16 @@ class _Shares:
         family, link = fit.family, fit.family.link.name
         has_extra = "zero_inflation" in family.auxiliary_names
         scale = fit.estimate.dispersion if "dispersion" not in family.auxiliary_names else None
-        if family.latent_variance is not None and scale is None:
-            return family.latent_variance
         eta, auxiliary = rows.fixed_predictor(x), rows.auxiliary_predictors(x)
+        if scale is None and (own := family.link_variance(eta, auxiliary)) is not None:
+            return float(self._weights @ own if np.size(own) > 1 else np.sum(own))
         if isinstance(family, RowFamily) and family.is_quadratic:
             return float((self._weights * family.variance(rows.obs, eta, auxiliary)).sum())
         if isinstance(family, RowFamily) and link == "log" and not family.support.is_categorical:
             eta = eta + 0.5 * rows.effect_covariances(x)[:, 0, 0]
             eta = np.full(len(eta), special.logsumexp(eta, b=self._weights))
-            relative = family.variance(rows.obs, eta, auxiliary) / family.mean(eta, auxiliary) ** 2
+            slope = family.mean_slope(eta, auxiliary)
+            relative = family.variance(rows.obs, eta, auxiliary) / slope**2
             return math.log1p((scale or 1.0) * float(self._weights @ relative))
         raise ModelError(
             f"{self._what} needs a residual variance on the scale of the predictor, which the "

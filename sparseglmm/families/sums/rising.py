@@ -10,14 +10,7 @@ import numpy as np
 from sparseglmm._jit import inline, kernel
 from sparseglmm._types import Array
 from sparseglmm._vecmath import exp, log1p
-
-_SUMMED = 8
-#: Stirling's series for log Gamma(z), in odd powers of 1 / z.
-_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
-#: The series after 0 to 3 derivatives in log z.
-_S0, _S1, _S2, _S3 = (
-    tuple(c * (-2 * j - 1) ** order for j, c in enumerate(_STIRLING)) for order in range(4)
-)
+from sparseglmm.families.sums.stirling import S0, S1, S2, S3, SHIFT, odd_series
 
 
 def log_rising(y: Array, log_a: Array, orders: slice = slice(0, 4)) -> Array:
@@ -44,22 +37,16 @@ def log_gap(x: float) -> float:
 
 
 @inline
-def _odd_series(c: tuple[float, ...], r: float) -> float:
-    s = r * r
-    return r * (c[0] + s * (c[1] + s * (c[2] + s * (c[3] + s * (c[4] + s * (c[5] + s * c[6]))))))
-
-
-@inline
 def _end_terms(a: float, k: float) -> tuple[float, float, float, float]:
     """What one end of the range adds to the integrals, for G and each derivative."""
     r = 1.0 / (a + k)
     v, w = a * r, k * r
-    first, second = _odd_series(_S1, r), _odd_series(_S2, r)
+    first, second = odd_series(S1, r), odd_series(S2, r)
     return (
-        _odd_series(_S0, r),
+        odd_series(S0, r),
         0.5 * w + v * first,
         v * (w * (first - 0.5) + v * second),
-        v * (w * (w - v) * (first - 0.5) + v * (3.0 * w * second + v * _odd_series(_S3, r))),
+        v * (w * (w - v) * (first - 0.5) + v * (3.0 * w * second + v * odd_series(S3, r))),
     )
 
 
@@ -69,21 +56,21 @@ def _log_rising(y: Array, log_a: Array, value: Array, d1: Array, d2: Array, d3: 
         # The limits keep the product finite; beyond them the likelihood is flat or negligible.
         a = exp(min(max(log_a[i], -90.0), 300.0))
         reciprocal, product, g1, g2, g3 = 1.0 / a, 0.0, 0.0, 0.0, 0.0
-        for j in range(1, _SUMMED):
+        for j in range(1, SHIFT):
             k = float(j) if j < y[i] else 0.0
             r = 1.0 / (a + k)
             v, w = a * r, k * r
             product += k * reciprocal * (1.0 + product)  # less one
             g1, g2, g3 = g1 - w, g2 + w * v, g3 + w * v * (w - v)
 
-        end = max(y[i], float(_SUMMED))
-        n, low, high = end - _SUMMED, 1.0 / (a + _SUMMED), 1.0 / (a + end)
-        gap, share, w = log_gap(n * low), n * high, _SUMMED * low
+        end = max(y[i], float(SHIFT))
+        n, low, high = end - SHIFT, 1.0 / (a + SHIFT), 1.0 / (a + end)
+        gap, share, w = log_gap(n * low), n * high, SHIFT * low
         second = a * (gap + share * w)
         third = second - a * a * low * share * (w + end * high)
         first = -n * w - a * (n * low * share - gap)
-        rest = n * log1p(_SUMMED * reciprocal) + (a + end) * gap - 0.5 * (gap + share)
-        upper, lower = _end_terms(a, end), _end_terms(a, float(_SUMMED))
+        rest = n * log1p(SHIFT * reciprocal) + (a + end) * gap - 0.5 * (gap + share)
+        upper, lower = _end_terms(a, end), _end_terms(a, float(SHIFT))
         value[i] = log1p(product) + (rest + (upper[0] - lower[0]) if n > 0 else 0.0)
         d1[i] = g1 + (first + (upper[1] - lower[1]) if n > 0 else 0.0)
         d2[i] = g2 + (second + (upper[2] - lower[2]) if n > 0 else 0.0)

@@ -1,0 +1,1 @@
+"""The series and running sums that the families evaluate in kernels."""
