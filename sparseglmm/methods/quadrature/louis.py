@@ -15,6 +15,8 @@ from sparseglmm._jit import kernel
 from sparseglmm._types import Array
 from sparseglmm.engine.layout import Parameters
 from sparseglmm.engine.part import Part
+from sparseglmm.linalg.wide.gram import Symmetric
+from sparseglmm.linalg.wide.raw import RawColumns
 from sparseglmm.methods.quadrature import adaptation
 from sparseglmm.methods.quadrature.integral import Posterior, posterior_of
 from sparseglmm.methods.quadrature.levels import spread
@@ -34,7 +36,7 @@ class _Factors(NamedTuple):
     weights: Array  #: (r, levels)
 
 
-def coefficient_information(part: Part, parameters: Parameters, rule: Rule) -> Array | None:
+def coefficient_information(part: Part, parameters: Parameters, rule: Rule) -> Symmetric | None:
     """The (p, p) information under an adaptive rule; None unless B is diagonal."""
     hierarchy = hierarchy_of(part)
     shifts = outer_shifts(part, hierarchy, rule)
@@ -45,22 +47,15 @@ def coefficient_information(part: Part, parameters: Parameters, rule: Rule) -> A
     auxiliary, counts = state.point.auxiliary, hierarchy.counts(rule.nodes)
     posterior = posterior_of(hierarchy, items, auxiliary, counts, _ScoreSpread)
     weights = spread(hierarchy.tiers[0].total_weights, hierarchy.tiers[0].codes)
-    spreads = []
+    raw = part.fixed.raw
+    information = part.fixed.gram(weights * posterior.means[0][1 + len(auxiliary), 0])
     for t, (tier, factors) in enumerate(zip(hierarchy.tiers, posterior.factors)):
         matrix = _reduced(factors, *hierarchy.members(t))[0]
         matrix.data *= (weights / spread(np.sqrt(tier.total_weights), tier.codes))[matrix.indices]
-        spreads.append(matrix)
-    diagonal = weights * posterior.means[0][1 + len(auxiliary), 0]
-    return _between_columns(part, diagonal, spreads)
-
-
-def _between_columns(part: Part, diagonal: Array, spreads: Sequence[sparse.csr_array]) -> Array:
-    """X' (diag(diagonal) - sum of F' F) X."""
-    columns = part.fixed_columns()
-    information, rows = (columns * diagonal) @ columns.T, np.ascontiguousarray(columns.T)
-    for matrix in spreads:
-        totals = matrix @ rows
-        information -= totals.T @ totals
+        if matrix.nnz:
+            entries = raw.entries.totals(matrix.indices, matrix.indptr, matrix.data)
+            scores = RawColumns((matrix @ raw.dense.T).T, entries)
+            information = information - part.fixed.of_raw(scores.gram(np.ones(len(scores))))
     return information
 
 
