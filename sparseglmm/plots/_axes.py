@@ -1,5 +1,6 @@
 """What every plot needs from matplotlib, which is imported on first use."""
 
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from sparseglmm.errors import ModelError
@@ -30,6 +31,15 @@ def get_axes(ax: Any = None, *, height: float | None = None) -> Any:
 def plain(text: Any) -> str:
     """A label that matplotlib shows as written, and never reads as mathematics."""
     return str(text).replace("$", r"\$")
+
+
+def legend_beside(ax: Any, handles: Sequence[Any], labels: Iterable[str]) -> None:
+    """A legend to the right of the axes, with the user's labels."""
+    place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+    legend = ax.legend(handles, ["label"] * len(handles), **place)
+    # Set afterwards, since older releases of matplotlib drop a label that starts with "_".
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set_text(label)
 
 
 def require_fit(result: Any, plot: str) -> FitResult:

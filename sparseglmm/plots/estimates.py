@@ -9,7 +9,7 @@ from scipy import special
 
 from sparseglmm._checks import check_alpha, check_choice
 from sparseglmm.errors import ModelError
-from sparseglmm.plots._axes import GUIDE, get_axes, plain, require_fit
+from sparseglmm.plots._axes import GUIDE, get_axes, legend_beside, plain, require_fit
 from sparseglmm.results.coefficients import Coefficients, listed, named_results
 
 
@@ -63,9 +63,7 @@ def forest(
     ax.set_ylim(len(shown) - 0.5, -0.5)
     ax.set_xlabel(f"{'Ratio' if exponentiate else 'Estimate'}, with {100 - 100 * alpha:g}% limits")
     if len(tables) > 1:
-        ax.legend(
-            handles, map(plain, tables), loc="upper left", bbox_to_anchor=(1, 1), frameon=False
-        )
+        legend_beside(ax, handles, map(plain, tables))
     return ax
 
 
@@ -191,6 +189,6 @@ def sensitivity(
     handles.append(ax.axvline(sum(result._adjustment.variances), **GUIDE))
     handles += ax.plot([], [], ":", color="black")
     labels = [*map(plain, shown), "variance in use", f"p above {alpha:g}"]
-    ax.legend(handles, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    legend_beside(ax, handles, labels)
     ax.set(xlabel="Variance between clusters", ylabel="Standard error over the unadjusted one")
     return ax

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sparseglmm.errors import ModelError
-from sparseglmm.plots._axes import get_axes, plain, require_fit
+from sparseglmm.plots._axes import get_axes, legend_beside, plain, require_fit
 from sparseglmm.results.fit import FitResult
 from sparseglmm.results.outputs.grid import Covariates, show_value
 
@@ -83,7 +83,7 @@ def predicted(
         held = [f"{name} = {show_value(value)}" for name, value in zip(others[1:], key[1:])]
         labels.append(plain(", ".join(filter(None, [key[0].removesuffix(":"), *held]))))
     if len(curves) > 1:
-        ax.legend(handles, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+        legend_beside(ax, handles, labels)
     what = "Probability" if result.family.support.is_probability else "Mean"
     what = what if scale == "response" else "Linear predictor"
     ax.set(xlabel=plain(variable), ylabel=f"{what} of {plain(result._labels.response.name)}")
