@@ -88,9 +88,12 @@ DISTRIBUTIONS = {
 @pytest.mark.parametrize("link", DISTRIBUTIONS)
 def test_binomial_far_in_the_tails(link):
     eta, family = np.array([-30.0, -6.0, 6.0, 30.0]), sg.families.Binomial(link)
+    below, above = DISTRIBUTIONS[link].logcdf(eta), DISTRIBUTIONS[link].logsf(eta)
+    # SciPy 1.12 rounds the log of a Gumbel's larger tail to zero, so it comes from the smaller.
+    larger = np.log1p(-np.exp(np.minimum(below, above)))
     for y, expected in (
-        (1.0, DISTRIBUTIONS[link].logcdf(eta)),
-        (0.0, DISTRIBUTIONS[link].logsf(eta)),
+        (1.0, np.where(below < above, below, larger)),
+        (0.0, np.where(below < above, larger, above)),
     ):
         found = family.derivatives(Observations(np.full(4, y)), eta, [])
         np.testing.assert_allclose(found.loglik, expected, rtol=1e-12, atol=1e-300)
