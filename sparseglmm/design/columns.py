@@ -15,6 +15,8 @@ _KINDS = {
     "boolean": "b",
 }
 _TIME_TYPES = {"date", "datetime", "datetime64", "timedelta", "timedelta64", "period"}
+#: What pandas.read_sas makes of a zero in a SAS transport file.
+_TRANSPORT_ZERO = 16.0**-65
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x1f]")
 
 
@@ -143,15 +145,21 @@ def _plain_numbers(column: pd.Series, kind: str) -> np.ndarray:
     always_plain = isinstance(column.dtype, np.dtype) and column.dtype.kind != "O"
     if not always_plain and column.hasnans:
         held = getattr(column.dtype, "numpy_dtype", np.dtype(float))
-        return as_float64(column.to_numpy(held if held.kind == "f" else float, na_value=np.nan))
+        values = column.to_numpy(held if held.kind == "f" else float, na_value=np.nan)
+        return _true_zeros(as_float64(values))
     values = np.asarray(column)
     if kind == "f":
-        return as_float64(values)
+        return _true_zeros(as_float64(values))
     if kind in "iu" and values.dtype.kind != "i" and len(values):
         limits = np.iinfo(np.int64)
         if values.max() > limits.max or values.min() < limits.min:
             return values
     return values.astype(np.bool_ if kind == "b" else np.int64, copy=False)
+
+
+def _true_zeros(values: np.ndarray) -> np.ndarray:
+    is_zero = values == _TRANSPORT_ZERO
+    return np.where(is_zero, 0.0, values) if is_zero.any() else values
 
 
 def as_float64(values: np.ndarray) -> np.ndarray:

@@ -84,6 +84,13 @@ def check_not_numbers(name: str, levels: pd.Index) -> None:
     numbers = len(texts) - len(words)
     only_numbers = numbers > 0 and all(word.strip().lower() in _MISSING_MARKS for word in words)
     if not only_numbers and (numbers <= _FEW_LEVELS or numbers < len(words)):
+        if numbers and mixes_numbers_and_text(levels):
+            warn(
+                f"'{name}' holds numbers beside the text {listing(_texts(levels))}, and is treated "
+                f"as a factor. Write C({name}) if that is meant. If the text marks missing values, "
+                'convert it with pd.to_numeric(errors="coerce").',
+                DataWarning,
+            )
         return
     advice = f"Convert it with pd.to_numeric, or write C({name}) if the values are labels."
     if mixes_numbers_and_text(levels):

@@ -6,6 +6,8 @@ from functools import lru_cache
 from types import CodeType
 from typing import Any
 
+import numpy as np
+
 from sparseglmm.design.arithmetic import OPERATORS
 from sparseglmm.design.columns import decoded
 from sparseglmm.design.functions import call, call_method
@@ -183,7 +185,7 @@ def compile_code(
     binder = _Binder(tree, quoted, present, given)
     nodes = list(ast.walk(tree := binder.visit(tree)))
     summarises = any(_summarises(node, binder.functions) for node in nodes)
-    is_opaque = any(isinstance(node, ast.Attribute | ast.Subscript) for node in nodes)
+    is_opaque = any(map(_is_opaque, nodes))
     tree = ast.fix_missing_locations(_Operators().visit(tree))
     return Program(
         code=compile(tree, "<formula>", "eval"),
@@ -193,6 +195,15 @@ def compile_code(
         summarises=summarises,
         is_opaque=is_opaque,
     )
+
+
+def _is_opaque(node: ast.AST) -> bool:
+    match node:
+        case ast.Attribute(value=ast.Name(id="np"), attr=name):
+            member = getattr(np, name, None)
+            is_elementwise = isinstance(member, np.ufunc) and member.signature is None
+            return not (is_elementwise or name in {"where", "clip", "pi"})
+    return isinstance(node, ast.Attribute | ast.Subscript | ast.comprehension | ast.MatMult)
 
 
 def _summarises(node: ast.AST, functions: dict[str, str]) -> bool:

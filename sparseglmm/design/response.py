@@ -151,6 +151,7 @@ def code_response_array(y: Any, kind: str, trials: Any = None) -> CodedResponse:
         columns = [as_series(y, "y")]
     if not columns or len(columns[0]) == 0:
         raise DataError("y is empty.")
+    columns = [column.copy() for column in columns]  # the fit must outlast edits of y
     index = pd.RangeIndex(len(columns[0])) if index is None else index
     if trials is not None:
         if isinstance(trials, str):
@@ -293,6 +294,13 @@ def _zero_one(given: _Input, column: pd.Series, what: str, advice: str = "") -> 
         rarest = np.bincount(codes).argmin()
         raise row_error(f"{problem}. The rarest", codes == rarest, column.array, given.index)
     pair = _failure_and_event(column, levels.tolist(), what)
+    if [_ANSWERS.get(str(level).strip().lower()) for level in pair] == [True, False]:
+        if not given.quiet:  # Stata files often code 1 = Yes, 2 = No
+            warn(
+                f"{what} has the event {show(pair[1])}, since that is its second category. To "
+                f"model {show(pair[0])}, write I({column.name} == {show(pair[0])}).",
+                DataWarning,
+            )
     is_event = np.array([level == pair[1] for level in levels], dtype=np.float64)
     return CodedResponse(given.name, is_event[codes], None, pair, pair[1])
 

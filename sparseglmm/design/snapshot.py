@@ -58,7 +58,9 @@ def take_snapshot(frame: pd.DataFrame, first: Iterable[str]) -> Snapshot:
     """Copy as many columns as are cheap to copy, starting with `first`, and guard the rest."""
     if isinstance(frame, Snapshot):
         return frame
-    names, columns = zip(*frame.items(), strict=True) if frame.shape[1] else ((), ())
+    if 8 * frame.size <= _COPIED_BYTES:
+        return _guarded(frame.copy(), {})
+    names, columns = zip(*frame.items(), strict=True)
     rank = {name: place for place, name in enumerate(dict.fromkeys(first))}
     is_repeated = frame.columns.duplicated(keep=False)  # such a column can never be read
     kept, room = dict(enumerate(columns)), _COPIED_BYTES

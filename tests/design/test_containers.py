@@ -11,7 +11,7 @@ import pyarrow as pa
 import pytest
 
 import sparseglmm as sg
-from sparseglmm.errors import DataError
+from sparseglmm.errors import DataError, DataWarning
 
 TEXT = ["answer", "arm", "site", "region"]
 
@@ -150,6 +150,25 @@ def test_partly_labelled_numbers_are_no_silent_factor(tmp_path):
     ages.to_stata(tmp_path / "a.dta", value_labels={"age": {99: "Refused"}})
     with pytest.raises(DataError, match="'age' holds numbers, and the text 'Refused'"):
         sg.fit("y ~ age", pd.read_stata(tmp_path / "a.dta"))
+
+
+def test_few_numbers_beside_a_label_warn():
+    with pytest.warns(DataWarning, match="'children' holds numbers beside the text 'Refused'"):
+        sg.fit("y ~ children", PLAIN.assign(children=pd.Categorical([0, 1, 2, "Refused"] * 60)))
+
+
+def test_no_as_the_second_category_warns():
+    data = PLAIN.assign(answer=pd.Categorical(PLAIN.answer, ["yes", "no"], ordered=True))
+    with pytest.warns(DataWarning, match=r"event 'no'.*I\(answer == 'yes'\)"):
+        np.testing.assert_allclose(logistic(data).params, -logistic(PLAIN).params)
+
+
+def test_zeros_of_a_sas_transport_file():
+    exact = PLAIN.assign(b=1.0 * (PLAIN.answer == "yes"), w=PLAIN.w - 1.0)
+    read = exact.assign(**{n: exact[n].replace(0, 5.397605346934028e-79) for n in "bw"})
+    fits = [sg.fit("b ~ x + I(w == 0) + C(w > 1)", data, "binomial") for data in (read, exact)]
+    pd.testing.assert_series_equal(fits[0].params, fits[1].params)
+    assert read.b.min() > 0
 
 
 @pytest.mark.parametrize(
