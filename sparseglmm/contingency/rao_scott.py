@@ -8,6 +8,7 @@ from scipy.linalg import pinvh
 from sparseglmm._memory import require_memory
 from sparseglmm._types import Array
 from sparseglmm.contingency.statistics import tally
+from sparseglmm.survey.sums import from_slots
 from sparseglmm.survey.variance import Linearisation, Replication, SampleDesign
 
 
@@ -55,6 +56,8 @@ def survey_covariance(
     design: SampleDesign, rows: Array, columns: Array, weights: Array, shape: tuple[int, int]
 ) -> Array:
     """The covariance of the weighted cell proportions, from each data row's cell and weight."""
+    if isinstance(design, Linearisation) and design.whole is not None:
+        return _from_rows(design, rows * shape[1] + columns, weights, shape)
     if isinstance(design, Linearisation):
         totals = tally(design.psu, rows, columns, weights, (len(design.strata), *shape))
         return _linearised(design, totals)
@@ -67,6 +70,15 @@ def survey_covariance(
 
     replicates = np.array([proportions(weights * ratios) for ratios in design.ratios])
     return design.covariance_of_estimates(proportions(weights), replicates)
+
+
+def _from_rows(design: SampleDesign, cells: Array, weights: Array, shape: tuple[int, int]) -> Array:
+    """For later stages and calibration, which need more than the PSUs' tables."""
+    _require_memory(shape)
+    size, shares = shape[0] * shape[1], weights / weights.sum()
+    values = from_slots(cells[:, None], shares[:, None], np.arange(len(cells)), (len(cells), size))
+    slopes = np.eye(size) - np.bincount(cells, shares, size)[:, None]
+    return slopes @ design.covariance_of_totals(values) @ slopes.T
 
 
 def _linearised(design: Linearisation, tables: Array) -> Array:

@@ -6,7 +6,7 @@ from sparseglmm.errors import DataError, ModelError
 from sparseglmm.fitting.methods import METHODS, named_method
 from sparseglmm.fitting.request import Request
 from sparseglmm.results.fit import FitResult
-from sparseglmm.survey.design import Survey
+from sparseglmm.survey.design import Survey, needs_whole_sample
 from sparseglmm.survey.fit import check_request
 
 _ADVICE = "If the data fit in memory, call .compute() first."
@@ -54,7 +54,12 @@ def refuse_threads(threads: int | None) -> None:
 
 
 def refuse_replicates(survey: Survey) -> None:
-    """Raise if the survey has replicate weights."""
+    """Raise if the survey's weights or variance need more than its first stage."""
+    if needs_whole_sample(survey):
+        raise ModelError(
+            "With a Dask frame, calibration, trimming, replicates, later stages and weights that "
+            f"are derived from fpc= apply only to the survey's descriptive estimates. {_ADVICE}"
+        )
     if survey.replicate_weights is not None:
         raise ModelError(
             f"replicate_weights= does not apply to a Dask frame; give strata= and psu=. {_ADVICE}"

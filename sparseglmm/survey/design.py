@@ -11,23 +11,39 @@ import pandas as pd
 from sparseglmm._checks import check_choice, check_flag
 from sparseglmm._types import Array
 from sparseglmm.design import Design, as_frame
-from sparseglmm.design.frames import clean, missing_rows, numbers, row_argument, row_error
+from sparseglmm.design.frames import clean, row_argument
 from sparseglmm.design.spec import describe_argument
 from sparseglmm.errors import DataError, ModelError
+from sparseglmm.survey.arguments import (
+    NOTHING_LEFT,
+    check_signs,
+    check_stages,
+    derives_weights,
+    in_subpopulation,
+    overall_keys,
+    stages,
+    weight_args,
+)
+from sparseglmm.survey.arguments import require_units as require_units
+from sparseglmm.survey.descriptive.methods import Estimating
+from sparseglmm.survey.kept_rows import read_kept_rows
 from sparseglmm.survey.replicates import check_replicate_options, read_replicates
 from sparseglmm.survey.units import read_units
 from sparseglmm.survey.variance import SampleDesign
+from sparseglmm.survey.weighting.methods import Adjusting
+from sparseglmm.survey.weighting.steps import Adjustments
 
 SCALES = ("size", "effective", "none")
 LONELY = ("error", "certainty", "adjust", "average")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Survey:
+class Survey(Estimating, Adjusting):
     """How a sample was drawn: its weights, strata and primary sampling units (PSUs).
 
-    Pass it as ``survey=`` to `fit` or `contingency_test`. Each per-row argument is a column name
-    or an array with one value for each row of the data.
+    Pass it as ``survey=`` to `fit` or `contingency_test`, or call its methods for descriptive
+    estimates and adjusted weights. Each per-row argument is a column name or an array with one
+    value for each row of the data.
 
     Parameters
     ----------
@@ -43,11 +59,12 @@ class Survey:
     scale : {"size", "effective", "none"}
         In a mixed model, the weights within each group are rescaled to add up to their number,
         to their effective number ``sum(w)**2 / sum(w**2)``, or not at all.
-    strata, psu : str or array_like, optional
+    strata, psu : str, array_like or list, optional
         PSU labels may repeat across strata. The default PSU is the outermost grouping factor,
-        or else the row.
-    fpc : str, array_like or float, optional
-        The number of PSUs in the population of each stratum, or the share of them sampled.
+        or else the row. A list has an entry for each stage of sampling, up to five.
+    fpc : str, array_like, float or list, optional
+        The number of PSUs in the population of each stratum, or the share of them sampled. A
+        list has an entry for each stage. Without weights, they are derived from these.
     subpopulation : str or array_like of bool, optional
         The rows to analyse. The other rows still count in the design.
     lonely : {"error", "certainty", "adjust", "average"}
@@ -55,8 +72,8 @@ class Survey:
         or adds the average variance of the other strata.
     replicate_weights : list of str, DataFrame or 2-D array, optional
         Replicates of the overall row weight, in place of `strata`, `psu` and `fpc`.
-    replicate_type : {"jackknife", "brr", "fay", "bootstrap", "sdr"}
-        How they were made; "sdr" is successive differences.
+    replicate_type : {"jackknife", "jk2", "brr", "fay", "bootstrap", "sdr"}
+        How they were made; "jk2" is the paired jackknife, and "sdr" is successive differences.
     fay : float, optional
         Fay's coefficient, in [0, 1).
     replicate_scale : float or array_like, optional
@@ -67,6 +84,8 @@ class Survey:
     df : float, optional
         Degrees of freedom for tests and intervals. The default is the number of PSUs less the
         number of strata, or the rank of the replicate weights less one.
+    adjustments : optional
+        What `calibrate`, `trim` and `replicates` have done to the weights. Only they set it.
 
     Examples
     --------
@@ -91,6 +110,7 @@ class Survey:
     replicate_scale: Any = None
     replicate_center: str = "estimate"
     df: float | None = None
+    adjustments: Adjustments | None = None
 
     def __post_init__(self) -> None:
         check_choice("scale", self.scale, SCALES)
@@ -107,13 +127,12 @@ class Survey:
         is_number = isinstance(self.df, Real) and not isinstance(self.df, bool)
         if self.df is not None and not (is_number and float(self.df) > 0):
             raise ModelError(f"df must be a positive number, not {self.df!r}.")
-        for name in ("strata", "psu"):
-            given_names = getattr(self, name)
-            if isinstance(given_names, list | tuple) and len(given_names) <= 2:
-                raise ModelError(
-                    f"{name} must be one column name, or an array with a value for each row, not "
-                    f"{given_names!r}. Only the first stage of sampling is needed."
-                )
+        for name in ("strata", "psu", "fpc"):
+            if isinstance(entries := getattr(self, name), list | tuple) and len(entries) == 1:
+                object.__setattr__(self, name, entries[0])
+        check_stages(self)
+        if not isinstance(self.adjustments, Adjustments | None):
+            raise ModelError("adjustments= is set by calibrate(), trim() and replicates().")
         check_replicate_options(self)
 
     def __repr__(self) -> str:
@@ -129,7 +148,11 @@ class Survey:
 def _brief(value: Any) -> str:
     if isinstance(value, Mapping):
         return "{" + ", ".join(f"{key!r}: {_brief(item)}" for key, item in value.items()) + "}"
-    return repr(value) if isinstance(value, str | Real) else f"<{type(value).__name__}>"
+    if isinstance(value, Adjustments):
+        return f"<{value.description}>"
+    if isinstance(value, list | tuple) and len(value) <= 5:
+        return f"[{', '.join(map(_brief, value))}]"
+    return repr(value) if isinstance(value, str | Real | None) else f"<{type(value).__name__}>"
 
 
 def check_survey(survey: Any) -> Survey:
@@ -141,100 +164,65 @@ def check_survey(survey: Any) -> Survey:
     return survey
 
 
-def require_units(survey: Survey) -> None:
-    """Where no model names the clusters, groups that were sampled must not be taken for rows."""
-    if survey.group_weights and survey.psu is None and survey.replicate_weights is None:
-        raise ModelError(
-            "group_weights= says that whole groups were sampled, but with no random term each row "
-            "would count as sampled by itself. Name the outermost groups with psu=."
-        )
-
-
-def group_weight_key(group: str) -> str:
-    """The key of a factor's weights among the per-row arguments."""
-    return f"group_weights[{group!r}]"
-
-
-def _weight_args(survey: Survey) -> dict[str, Any]:
-    arguments = {group_weight_key(name): w for name, w in (survey.group_weights or {}).items()}
-    return arguments if survey.weights is None else {**arguments, "weights": survey.weights}
-
-
 def survey_row_args(survey: Survey, data: Any = None) -> dict[str, Any]:
     """The per-row arguments for `build_design`, so that they share its row mask.
 
     Given the data, the mask also leaves out rows of zero weight and rows outside the
     subpopulation. Otherwise those stay, and `resolve_survey` gives them zero weight.
     """
-    arguments = _weight_args(check_survey(survey))
-    units = {"strata": survey.strata, "psu": survey.psu}
+    arguments = weight_args(check_survey(survey))
+    first = stages(survey)[0]
+    units = {"strata": first.strata, "psu": first.psu}
     arguments.update({key: value for key, value in units.items() if value is not None})
     if data is not None:
         wanted = wanted_rows(survey, as_frame(data))
         if len(wanted) and not wanted.any():
-            raise DataError(_NOTHING_LEFT)
+            raise DataError(NOTHING_LEFT)
         if not wanted.all():
             arguments["subpopulation"] = np.where(wanted, 1.0, np.nan)
     return arguments
 
 
-_NOTHING_LEFT = "Every row has zero weight or lies outside the subpopulation."
-
-
 def wanted_rows(survey: Survey, frame: pd.DataFrame) -> Array:
     """Whether each row of the data is in the subpopulation, and has no weight of zero."""
     wanted = in_subpopulation(survey, frame)
-    for key, value in _weight_args(survey).items():
+    for key, value in weight_args(survey).items():
         column = clean(row_argument(frame, value, key))
         if column.dtype.kind in "biuf":
             wanted = wanted & (column.to_numpy() != 0)
     return wanted
 
 
-def in_subpopulation(survey: Survey, frame: pd.DataFrame) -> Array:
-    """Whether each row of the data belongs to it. A missing value counts as no."""
-    if survey.subpopulation is None:
-        return np.ones(len(frame), dtype=bool)
-    column = clean(row_argument(frame, survey.subpopulation, "subpopulation"))
-    missing, bad = missing_rows(column), np.ones(len(frame), dtype=bool)
-    if column.dtype.kind in "biuf":
-        bad = (column.to_numpy() != 0) & (column.to_numpy() != 1)
-    if (bad := bad if missing is None else bad & ~missing).any():
-        problem = f"{describe_argument('subpopulation', column)} must be True or False"
-        raise row_error(problem, bad, column.array, frame.index)
-    return np.asarray(column == 1)
-
-
 def read_weights(design: Design, key: str) -> Array:
     """One of the survey's weights on the kept rows; ones if it was not given."""
-    if key not in design.row_args:
-        return np.ones(len(design.rows))
-    what = describe_argument(key, design.row_args[key])
-    weights = numbers(design.row_args[key], what, design.index)
-    if weights.min() < 0:
-        raise row_error(f"{what} cannot be negative", weights < 0, weights, design.index)
-    return weights
+    return design.numeric(key) if key in design.row_args else np.ones(len(design.rows))
 
 
 def resolve_survey(survey: Survey, design: Design) -> SampleDesign:
     """The sample design of the kept rows of a design built with `survey_row_args`."""
+    if needs_whole_sample(survey):
+        return read_kept_rows(survey, design)
     weights = overall_weights(survey, design)
     if survey.subpopulation is not None:
         weights *= in_subpopulation(survey, design.frame)[design.rows]
     if not weights.any():
-        raise DataError(_NOTHING_LEFT)
+        raise DataError(NOTHING_LEFT)
     read = read_units if survey.replicate_weights is None else read_replicates
     return read(survey, design, weights)
 
 
+def needs_whole_sample(survey: Survey) -> bool:
+    """Whether the weights or the variance need more of the other rows than their PSUs."""
+    return survey.adjustments is not None or len(stages(survey)) > 1 or derives_weights(survey)
+
+
 def overall_weights(survey: Survey, design: Design) -> Array:
-    """The product of each kept row's weights at all levels."""
-    keys = list(_weight_args(survey))
-    if not survey.conditional:
-        if survey.weights is None and len(keys) > 1:
-            raise ModelError("With conditional=False, give the overall row weight as weights=.")
-        keys = keys[-1:]
-    weights = np.ones(len(design.rows))
-    for key in keys:
-        weights *= read_weights(design, key)
+    """The product of each kept row's given weights at all levels."""
+    weights, overall = np.ones(len(design.rows)), overall_keys(survey)
+    for key in weight_args(survey):
+        level = read_weights(design, key)
+        what = describe_argument(key, design.row_args[key])
+        check_signs(survey, key, level, what, design.index)
+        if key in overall:
+            weights *= level
     return weights

@@ -6,17 +6,14 @@ from typing import Any
 
 from sparseglmm._types import Array
 from sparseglmm.design import as_frame
-from sparseglmm.design.labels import listing
 from sparseglmm.engine import laplace
 from sparseglmm.engine.estimate import Estimate, Settings
 from sparseglmm.engine.model import Model
-from sparseglmm.engine.problem import Problem
-from sparseglmm.errors import ConvergenceWarning, ModelError, warn
+from sparseglmm.errors import ModelError
 from sparseglmm.fitting.build import read_model
 from sparseglmm.fitting.finish import warn_about
 from sparseglmm.fitting.methods import named_method
 from sparseglmm.fitting.request import Request
-from sparseglmm.inference import sandwich
 from sparseglmm.results.corrected import rank_notes, with_covariance
 from sparseglmm.results.fit import FitResult
 from sparseglmm.survey.design import (
@@ -26,10 +23,9 @@ from sparseglmm.survey.design import (
     resolve_survey,
     survey_row_args,
 )
-from sparseglmm.survey.levels import Weighting, read_weighting, warn_if_unweighted
-from sparseglmm.survey.refits import replicate_estimates
+from sparseglmm.survey.fit_variance import fit_variance
+from sparseglmm.survey.levels import are_unequal, read_weighting, warn_if_unweighted
 from sparseglmm.survey.result import SurveyFit
-from sparseglmm.survey.variance import Linearisation, Replication, SampleDesign
 
 
 def default_method(survey: Any, method: str | None) -> str | None:
@@ -37,7 +33,11 @@ def default_method(survey: Any, method: str | None) -> str | None:
     survey = check_survey(survey)
     if method is not None and not named_method(method).takes_survey:
         raise ModelError(f"survey= does not apply to method={method!r}. Use auto, agq or laplace.")
-    weights_groups = survey.group_weights or survey.replicate_weights is not None
+    weights_groups = (
+        survey.group_weights
+        or survey.replicate_weights is not None
+        or survey.adjustments is not None
+    )
     return "agq" if method is None and weights_groups else method
 
 
@@ -50,16 +50,20 @@ def fit_survey(formula: str, data: Any, request: Request, survey: Survey) -> Sur
     assert design is not None
     settings = survey_settings(request, model, survey)
     sample = resolve_survey(survey, design)
-    weighting = read_weighting(survey, model, design, sample.weights)
+    if model.terms and are_unequal(sample.stage_weights):
+        settings = _weighting_groups(replace(request, method=request.method or "agq"))
+    weighting = read_weighting(survey, model, design, sample.weights, (), sample.stage_weights)
     warn_if_unweighted(weighting.flat_within, weighting.levels.weights[0], sample.weights)
     model = weighting.apply()
     estimate = settings.run(model)
     settings = settings.of(estimate)
-    covariance, notes = _covariance(model, settings, estimate, sample, weighting)
+    covariance, sampling, notes = fit_variance(
+        model, design, settings, estimate, sample, weighting.apply
+    )
 
     plain, notes = FitResult(model, labels, settings, estimate), [*weighting.notes, *notes]
     estimate = design_based(plain, survey, covariance, sample.df, notes)
-    result = SurveyFit(plain, estimate, sample.description)
+    result = SurveyFit(plain, estimate, sample.description, sampling)
     warn_about(result)
     return result
 
@@ -101,8 +105,14 @@ def survey_settings(request: Request, model: Model, survey: Survey) -> Settings:
             raise ModelError('scale="effective" applies only to a model with random terms.')
         replace(request, reml=False).settings(has_terms=False)
         return Settings(laplace.METHOD, max_iterations=request.max_iterations)
+    if default_method(survey, None):
+        return _weighting_groups(request)
+    return replace(request, reml=False).settings(has_terms=True)
+
+
+def _weighting_groups(request: Request) -> Settings:
     settings = replace(request, reml=False).settings(has_terms=True)
-    if default_method(survey, None) and not settings.method.weights_groups:
+    if not settings.method.weights_groups:
         if settings.method.for_weighted_groups is not None:
             return replace(settings, method=settings.method.for_weighted_groups)
         raise ModelError(
@@ -110,25 +120,3 @@ def survey_settings(request: Request, model: Model, survey: Survey) -> Settings:
             'require. Use method="agq", which with nodes=1 is the Laplace approximation.'
         )
     return settings
-
-
-def _covariance(
-    model: Model, settings: Settings, estimate: Estimate, sample: SampleDesign, how: Weighting
-) -> tuple[Array, list[str]]:
-    if isinstance(sample, Linearisation):
-        problem = Problem(model, settings.solver)
-        (totals,) = sandwich.score_totals(problem, settings, estimate, [sample.psu])
-        bread = sandwich.bread(problem, settings, estimate)
-        return bread @ sample.covariance_of_psu_totals(totals) @ bread, []
-    assert isinstance(sample, Replication)
-    replicates, unsound = replicate_estimates(model, settings, estimate, sample, how.apply)
-    covariance = sample.covariance_of_estimates(estimate.x, replicates)
-    if not unsound:
-        return covariance, []
-    note = (
-        f"{len(unsound)} of the {len(sample.ratios)} replicates (counting from 1: "
-        f"{listing([position + 1 for position in unsound])}) have no finite estimates, as when a "
-        "rare level lies in few PSUs. The standard errors of the terms involved are unreliable."
-    )
-    warn(note, ConvergenceWarning)
-    return covariance, [note]

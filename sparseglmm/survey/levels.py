@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from sparseglmm._groups import per_group
 from sparseglmm._types import Array
@@ -11,8 +12,9 @@ from sparseglmm.design import Design, Factor, is_nested
 from sparseglmm.design.frames import row_error
 from sparseglmm.design.spec import describe_argument
 from sparseglmm.engine.model import Model
-from sparseglmm.errors import DataWarning, ModelError, warn
-from sparseglmm.survey.design import Survey, group_weight_key, read_weights
+from sparseglmm.errors import DataError, DataWarning, ModelError, warn
+from sparseglmm.survey.arguments import group_weight_key
+from sparseglmm.survey.design import Survey, read_weights
 from sparseglmm.survey.weights import LevelWeights
 
 _SCALED = {
@@ -20,6 +22,8 @@ _SCALED = {
     "effective": "scaled to add up to the group's effective size",
     "none": "not scaled",
 }
+#: A mean weight within groups above this is more likely an overall weight.
+_HUGE = 50.0
 
 
 @dataclass(frozen=True)
@@ -41,11 +45,13 @@ class Weighting:
 
     def apply(self, ratios: Array | None = None) -> Model:
         """The weighted model; `ratios` multiply the overall row weights."""
+        if ratios is not None and self.positions:
+            _refuse_negative(ratios, "replicate weights")
         levels = self.levels if ratios is None else self.levels.times(ratios)
         *of_groups, of_rows = levels.scaled(self.scale, self.mean).weights
         if ratios is not None:
             # The search for separation reads the rows' weights, and not those of their groups.
-            of_rows = of_rows * (ratios > 0)
+            of_rows = of_rows * (ratios != 0)
         if (sets := self.model.observations.sets) is not None:
             _of_groups(sets, of_rows, "The weights", "matched set", self.design)
         terms = list(self.model.terms)
@@ -57,20 +63,28 @@ class Weighting:
 
 
 def read_weighting(
-    survey: Survey, model: Model, design: Design, overall: Array, order: Sequence[str] = ()
+    survey: Survey,
+    model: Model,
+    design: Design,
+    overall: Array,
+    order: Sequence[str] = (),
+    stage_weights: Sequence[tuple[Array, Array]] = (),
 ) -> Weighting:
     """The weighting of a model whose rows have these overall weights.
 
     `order` names the factors from the outermost, where these rows are too few to show it.
+    `stage_weights` are those of `SampleDesign`.
     """
     factors = list({term.factor.name: term.factor for term in design.random}.values())
     factors.sort(key=lambda factor: order.index(factor.name) if order else len(factor.labels))
+    is_adjusted = survey.adjustments is not None
     is_weighted = survey.weights is not None or survey.group_weights
-    if not (factors and is_weighted):
+    if not (factors and (is_weighted or is_adjusted or are_unequal(stage_weights))):
         note = "With no random term, each row has its overall weight, and no weight is scaled."
         notes = [note] * bool(survey.group_weights)
         return Weighting(model, design, LevelWeights([overall], [], overall), [], "none", notes)
 
+    _refuse_negative(overall, "weights")
     keys = _weight_keys(survey, factors)
     weights = [
         _of_groups(
@@ -79,17 +93,60 @@ def read_weighting(
         for level, key in zip(factors, keys, strict=True)
     ]
     weights.append(read_weights(design, "weights"))
+    _add_stages(weights, factors, stage_weights)
     levels = LevelWeights(weights, _parents(factors), _unit_counts(model))
     if not survey.conditional:
         levels = levels.made_conditional([key in design.row_args for key in (*keys, "weights")])
+    if is_adjusted:
+        levels = levels.with_overall(overall)
     names = [factor.name for factor in factors]
+    if survey.scale == "none":
+        _warn_if_huge(levels, names)
     positions = [names.index(term.factor.name) for term in design.random]
     notes = [f"Weights within a group are {_SCALED[survey.scale]}."]
-    if unweighted := [name for name, key in zip(names, keys) if key not in design.row_args]:
+    unweighted = [name for name, key in zip(names, keys) if key not in design.row_args]
+    if unweighted := unweighted * (not stage_weights):
         notes.append(_assumption(survey, unweighted, names[-1]))
     is_flat = all(_are_equal(scaled, 1.0) for scaled in levels.scaled(survey.scale).weights[1:])
     flat_within = names[-1] if unweighted and is_flat else None
     return Weighting(model, design, levels, positions, survey.scale, notes, flat_within)
+
+
+def are_unequal(stage_weights: Sequence[tuple[Array, Array]]) -> bool:
+    """Whether the weights that were derived for some stage vary."""
+    return not all(_are_equal(weights, weights[0]) for _, weights in stage_weights)
+
+
+def _add_stages(
+    weights: list[Array], factors: Sequence[Factor], stages: Sequence[tuple[Array, Array]]
+) -> None:
+    """Give each stage's weight to the outermost level that lies within its units."""
+    for codes, of_rows in stages:
+        for level, factor in enumerate(factors):
+            if is_nested(factor, Factor("", codes, pd.RangeIndex(0))):
+                weights[level] *= per_group(factor.codes, len(factor.labels), of_rows)
+                break
+        else:
+            weights[-1] *= of_rows
+
+
+def _refuse_negative(weights: Array, what: str) -> None:
+    if weights.min() < 0:
+        raise DataError(
+            f"With random terms the {what} cannot be negative, since a group's likelihood would "
+            "have no integral. Calibrate by raking or with bounds=, or trim the weights."
+        )
+
+
+def _warn_if_huge(levels: LevelWeights, names: Sequence[str]) -> None:
+    for name, weights in zip(names, levels.weights[1:], strict=True):
+        if (mean := weights.mean()) > _HUGE:
+            warn(
+                f'With scale="none", each member of a {name} counts as {mean:,.0f} on average. The '
+                "groups' effects then seem known exactly, and their variance can be far too "
+                'large. Give weights that are conditional on the group, or use scale="size".',
+                DataWarning,
+            )
 
 
 def warn_if_unweighted(flat_within: str | None, outermost: Array, overall: Array) -> None:
@@ -137,7 +194,7 @@ def _describe(design: Design, key: str) -> str:
 
 def _of_groups(codes: Array, values: Array, what: str, group: str, design: Design) -> Array:
     by_group = per_group(codes, codes.max() + 1, values)
-    if (bad := np.abs(values - by_group[codes]) > 1e-6 * values).any():
+    if (bad := np.abs(values - by_group[codes]) > 1e-6 * np.abs(values)).any():
         raise row_error(f"{what} must be constant within each {group}", bad, values, design.index)
     return by_group
 

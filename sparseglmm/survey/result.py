@@ -3,6 +3,7 @@
 from sparseglmm.engine.estimate import Estimate
 from sparseglmm.results.corrected import CorrectedFit
 from sparseglmm.results.fit import FitResult
+from sparseglmm.results.fitted import Sample
 from sparseglmm.results.support import refuse_survey
 
 
@@ -12,9 +13,12 @@ class SurveyFit(CorrectedFit):
     `llf` is the pseudo-log-likelihood, with the outermost weights scaled to a mean of 1.
     """
 
-    def __init__(self, fit: FitResult, estimate: Estimate, design: str) -> None:
+    def __init__(
+        self, fit: FitResult, estimate: Estimate, design: str, sampling: Sample | None = None
+    ) -> None:
         facts = [("Design", design), ("Design df", f"{estimate.df:,.6g}")]
         super().__init__(fit, estimate, facts)
+        self._sampling = sampling
 
     @property
     def nobs(self) -> int:

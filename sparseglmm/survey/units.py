@@ -1,6 +1,6 @@
 """The strata and primary sampling units (PSUs) of a survey, counted in the whole sample."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,8 @@ from sparseglmm.design.frames import Table, frame_column, numbers, row_argument,
 from sparseglmm.design.labels import listing, show
 from sparseglmm.design.spec import Source, describe_argument, source_columns
 from sparseglmm.errors import DataError, ModelError
+from sparseglmm.survey.arguments import stages
+from sparseglmm.survey.strata import renumber as renumber
 from sparseglmm.survey.variance import Linearisation
 
 if TYPE_CHECKING:
@@ -28,7 +30,7 @@ def model_factors(design: Design) -> list[Factor]:
 
 def read_units(survey: "Survey", design: Design, weights: Array) -> Linearisation:
     """The design of the kept rows, in which PSUs that have none of them still count."""
-    table, strata, psu = whole_sample(survey, design.frame, _outermost_sources(design))
+    table, strata, psu = whole_sample(survey, design.frame, outermost_sources(design))
     of_psu = per_group(psu.codes, len(psu.labels), strata.codes)
     n_sampled = np.bincount(of_psu)
     fractions = sampled_fractions(survey, table, strata, n_sampled)
@@ -73,7 +75,7 @@ def describe_strata(
     if n_weighted.sum() < 2:
         raise DataError("The rows used lie in one PSU, which gives no estimate of variance.")
     if lonely.any() and (survey.lonely == "error" or lonely.all()):
-        raise _lonely_error(labels[lonely], every=bool(lonely.all()))
+        raise lonely_error(labels[lonely], every=bool(lonely.all()))
     if df < 1 and survey.df is None:
         raise DataError(
             "The rows used lie in one PSU of each stratum, which leaves no degrees of freedom. "
@@ -82,27 +84,23 @@ def describe_strata(
     description = f"{n_sampled.sum():,} PSUs"
     if n_empty := int(n_sampled.sum()) - n_present:
         description += f" ({n_empty:,} with no rows used)"
-    if survey.strata is not None:
+    first, *later = stages(survey)
+    if first.strata is not None:
         description += f" in {len(labels):,} strat{'a' if len(labels) > 1 else 'um'}"
-    description += "; linearisation"
-    if survey.fpc is not None:
+    description += f", {len(later) + 1} stages" * bool(later) + "; linearisation"
+    if first.fpc is not None:
         description += " with finite-population correction"
     return float(survey.df or df), description
-
-
-def renumber(codes: Array, n_levels: int) -> tuple[Array, Array]:
-    """Codes without gaps, and the old code of each."""
-    is_present = np.bincount(codes, minlength=n_levels) > 0
-    return (np.cumsum(is_present, dtype=np.int32) - 1)[codes], np.flatnonzero(is_present)
 
 
 def whole_sample(
     survey: "Survey", frame: pd.DataFrame, default: tuple[Source, ...]
 ) -> tuple[Table, Factor, Factor]:
     """The rows whose stratum and PSU are known, with those. `default` gives unnamed PSUs."""
+    first = stages(survey)[0]
     given = {
         key: row_argument(frame, value, key)
-        for key, value in (("strata", survey.strata), ("psu", survey.psu))
+        for key, value in (("strata", first.strata), ("psu", first.psu))
         if value is not None
     }
     sources = () if "psu" in given else default
@@ -117,7 +115,7 @@ def whole_sample(
     return table, strata, cross("psu", [strata, *(code_factor("psu", [c]) for c in columns)])
 
 
-def _outermost_sources(design: Design) -> tuple[Source, ...]:
+def outermost_sources(design: Design) -> tuple[Source, ...]:
     for factor in model_factors(design)[:1]:
         if factor is design.strata:
             return design.spec.strata
@@ -131,14 +129,35 @@ def check_nesting(design: Design, psu: Factor, survey: "Survey") -> None:
         if not is_nested(factor, psu):
             spanning = per_group(factor.codes, len(factor.labels), psu.codes)[factor.codes]
             label = factor.labels[factor.codes[np.argmax(spanning != psu.codes)]]
-            raise spanning_error(survey, factor.name, label)
+            raise spanning_error(survey, factor.name, label, is_above=is_nested(psu, factor))
 
 
-def spanning_error(survey: "Survey", name: str, label: object) -> ModelError:
-    """Says that a group of the factor `name` has rows in several PSUs."""
-    outer = [column for column in (survey.strata, survey.psu) if isinstance(column, str)]
+def spanning_error(
+    survey: "Survey", name: str, label: object, *, is_above: bool | None = None
+) -> ModelError:
+    """Says that a group of the factor `name` has rows in several PSUs.
+
+    `is_above` says whether its groups are made of whole PSUs, if that is known.
+    """
+    first = stages(survey)[0]
+    outer = [column for column in (first.strata, first.psu) if isinstance(column, str)]
     combined = ":".join(dict.fromkeys([*outer, *name.split(":")]))
-    hint = f" If its labels are reused, write it as {combined}." * (combined != name)
+    hint = ""
+    if is_above and (first.psu is None or (isinstance(first.psu, str) and first.psu == name)):
+        # The factor gives the PSUs itself, so it is the strata that its groups span.
+        is_above = None if combined != name else is_above
+    if is_above is not False:
+        fixed = ":".join(f"C({part})" for part in name.split(":"))
+        hint = " Its groups are" if is_above else " It may be that its groups are"
+        hint += (
+            f" made of whole PSUs. If the survey covers all of them, as it does regions or strata, "
+            f"make it a fixed effect: {fixed}. If they were sampled, or stand for a wider "
+            f"population, they are the PSUs: give psu={name!r}, with only strata that lie above it."
+        )
+    if not is_above and combined != name:
+        hint += f" If its labels are reused, write it as {combined}."
+    if is_above is False:
+        hint += " If it cuts across the PSUs, make it a fixed effect."
     return ModelError(
         f"The group {show(label)} of '{name}' has rows in more than one PSU or "
         f"stratum. In a survey fit, every group must lie within one PSU.{hint}"
@@ -147,26 +166,38 @@ def spanning_error(survey: "Survey", name: str, label: object) -> ModelError:
 
 def sampled_fractions(survey: "Survey", table: Table, strata: Factor, n_sampled: Array) -> Array:
     """The share of each stratum's PSUs that was sampled."""
-    if survey.fpc is None:
-        return np.zeros(len(n_sampled))
-    column = row_argument(table.frame, survey.fpc, "fpc")
+    return stage_fractions(stages(survey)[0].fpc, table, strata.codes, n_sampled)
+
+
+def stratum_fpc(fpc: Any, table: Table, codes: Array, n_strata: int) -> tuple[Array, str]:
+    """The value of an fpc argument in each stratum of a stage, and its name for errors."""
+    column = row_argument(table.frame, fpc, "fpc")
     what = describe_argument("fpc", column)
     values = numbers(table.take(column), what, table.index)
-    fpc = per_group(strata.codes, len(n_sampled), values)
-    if (bad := ~np.isclose(values, fpc[strata.codes], rtol=1e-6, atol=0)).any():
-        raise row_error(f"{what} must be constant within a stratum", bad, values, table.index)
-    if fpc.min() >= 0 and fpc.max() <= 1:
-        return fpc
-    if (bad := (fpc < n_sampled)[strata.codes]).any():
+    of_stratum = per_group(codes, n_strata, values)
+    if (bad := ~np.isclose(values, of_stratum[codes], rtol=1e-6, atol=0)).any():
+        problem = f"{what} must be constant within a stratum, or a unit of the stage above"
+        raise row_error(problem, bad, values, table.index)
+    return of_stratum, what
+
+
+def stage_fractions(fpc: Any, table: Table, codes: Array, n_sampled: Array) -> Array:
+    """The share of units sampled in each stratum of a stage, given the stratum of each row."""
+    if fpc is None:
+        return np.zeros(len(n_sampled))
+    values, what = stratum_fpc(fpc, table, codes, len(n_sampled))
+    if values.min() >= 0 and values.max() <= 1:
+        return values
+    if (bad := (values < n_sampled)[codes]).any():
         problem = (
             f"{what} must hold either shares between 0 and 1, or population counts that are at "
-            "least the number of PSUs sampled in the stratum"
+            "least the number of PSUs (or later units) sampled in the stratum"
         )
-        raise row_error(problem, bad, values, table.index)
-    return n_sampled / fpc
+        raise row_error(problem, bad, values[codes], table.index)
+    return n_sampled / values
 
 
-def _lonely_error(labels: pd.Index, *, every: bool) -> DataError:
+def lonely_error(labels: pd.Index, *, every: bool) -> DataError:
     if every:
         return DataError("Every stratum has only one PSU. Merge similar strata in pairs.")
     subject = "The stratum {} has" if len(labels) == 1 else "The strata {} have"

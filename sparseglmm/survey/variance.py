@@ -1,77 +1,17 @@
 """The sampling variance of weighted totals, by linearisation or from replicate weights."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from sparseglmm._groups import group_totals
 from sparseglmm._types import Array
-
-
-class StratumSums(NamedTuple):
-    """All that the variance needs of some PSUs, such as those of one partition."""
-
-    #: The strata that they lie in, and for each their number and the sum of their totals.
-    strata: Array
-    counts: Array
-    sums: Array
-    #: Their scatter about those means, each stratum's times its factor.
-    scatter: Array
-
-
-@dataclass(frozen=True, eq=False)
-class Strata:
-    """How each stratum enters the variance. The fields are those of `Linearisation`."""
-
-    n_sampled: Array
-    fractions: Array
-    lonely: str
-
-    @property
-    def _is_lonely(self) -> Array:
-        return (self.n_sampled == 1) & (self.fractions < 1)
-
-    @property
-    def factors(self) -> Array:
-        """What the scatter of each stratum's PSU totals is multiplied by."""
-        counts = self.n_sampled
-        factors = (1 - self.fractions) * counts / np.maximum(counts - 1, 1)
-        if self.lonely == "average":
-            factors *= len(counts) / (len(counts) - self._is_lonely.sum())
-        return factors
-
-    def centres(self, sums: Array) -> Array:
-        """What the scatter is taken about, from the (strata, k) sums of the totals."""
-        means = sums / self.n_sampled[:, None]
-        if self.lonely == "adjust":
-            means[self._is_lonely] = sums.sum(axis=0) / self.n_sampled.sum()
-        return means
-
-    def add_up(self, strata: Array, totals: Array) -> StratumSums:
-        """Reduce the (PSUs, k) totals of some PSUs, given the stratum of each."""
-        present, codes, counts = np.unique(strata, return_inverse=True, return_counts=True)
-        sums = group_totals(codes, len(present), totals.T)
-        deviations = (totals - (sums / counts[:, None])[codes]) * np.sqrt(self.factors)[
-            strata, None
-        ]
-        return StratumSums(present, counts, sums, deviations.T @ deviations)
-
-    def covariance(self, pieces: Sequence[StratumSums]) -> Array:
-        """The sum over strata of (1 - f) n / (n - 1) times the scatter of the PSUs' totals."""
-        factors, n_empty = self.factors, self.n_sampled.astype(float)
-        sums = np.zeros((len(factors), len(pieces[0].scatter)))
-        for piece in pieces:
-            sums[piece.strata] += piece.sums
-            n_empty[piece.strata] -= piece.counts
-        centres = self.centres(sums)
-        covariance = (centres.T * (factors * n_empty)) @ centres  # a PSU without rows totals zero
-        for strata, counts, piece_sums, scatter in pieces:
-            gaps = piece_sums / counts[:, None] - centres[strata]
-            covariance += scatter + (gaps.T * (factors[strata] * counts)) @ gaps
-        return covariance
+from sparseglmm.survey.stages import Stages, covariance_of_stages
+from sparseglmm.survey.strata import Strata as Strata
+from sparseglmm.survey.strata import StratumSums as StratumSums
+from sparseglmm.survey.sums import Matrix, dense, totals_by
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,10 +24,28 @@ class SampleDesign(ABC):
     df: float
     #: For summaries, such as "31 PSUs in 15 strata; linearisation".
     description: str
+    #: For each stage whose weights were derived: the unit of each row, and the row's weight in it.
+    stage_weights: list[tuple[Array, Array]] = field(default_factory=list, kw_only=True)
 
     @abstractmethod
-    def covariance_of_totals(self, values: Array) -> Array:
+    def covariance_of_totals(self, values: Matrix) -> Array:
         """The (k, k) covariance of the column sums of (n, k) values that include the weights."""
+
+
+class WholeSample(NamedTuple):
+    """Every row of the data, which later stages and calibration need."""
+
+    stages: Stages
+    strata: Strata
+    #: The positions of the kept rows.
+    rows: Array
+
+    def covariance(self, values: Matrix) -> Array:
+        """As `SampleDesign.covariance_of_totals`."""
+        kept, n_rows = sparse.csr_array(values), len(self.stages.psu)
+        starts = kept.indptr[np.searchsorted(self.rows, np.arange(n_rows + 1))]
+        spread = sparse.csr_array((kept.data, kept.indices, starts), shape=(n_rows, kept.shape[1]))
+        return covariance_of_stages(self.strata, [self.stages.reduce(spread, self.strata)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,14 +61,56 @@ class Linearisation(SampleDesign):
     fractions: Array
     #: What a stratum with one PSU adds: "certainty", "adjust" or "average".
     lonely: str
+    #: None if the totals of the PSUs are all that the variance needs.
+    whole: WholeSample | None = field(default=None, kw_only=True)
 
-    def covariance_of_totals(self, values: Array) -> Array:
-        return self.covariance_of_psu_totals(group_totals(self.psu, len(self.strata), values.T))
+    @property
+    def units(self) -> Array:
+        """The code of each row among the largest units whose totals give the variance."""
+        return self.psu if self.whole is None else np.arange(len(self.psu))
 
-    def covariance_of_psu_totals(self, totals: Array) -> Array:
-        """The covariance of the column sums of (PSUs, k) totals."""
+    def unit_totals(self, values: Matrix) -> Matrix:
+        """The totals of (n, k) values over `units`."""
+        return totals_by(self.psu, len(self.strata), values) if self.whole is None else values
+
+    def covariance_of_totals(self, values: Matrix) -> Array:
+        return self.covariance_of_unit_totals(self.unit_totals(values))
+
+    def covariance_of_unit_totals(self, totals: Matrix) -> Array:
+        """The covariance of the column sums of totals over `units`."""
+        if self.whole is None:
+            return self.covariance_of_psu_totals(totals)
+        return self.whole.covariance(totals)
+
+    def covariance_of_psu_totals(self, totals: Matrix) -> Array:
+        """The first stage's covariance of the column sums of (PSUs, k) totals."""
         strata = Strata(self.n_sampled, self.fractions, self.lonely)
         return strata.covariance([strata.add_up(self.strata, totals)])
+
+
+class Spread(NamedTuple):
+    """How replicate estimates give a covariance."""
+
+    #: What each replicate's squared deviation is multiplied by.
+    multipliers: Array
+    #: Whether deviations are from the mean of the replicates, not the full-sample estimate.
+    about_mean: bool
+
+    def covariance(self, estimate: Array, replicates: Array) -> Array:
+        """The covariance of an estimate from its (replicates, k) values."""
+        centre = replicates[self.multipliers > 0].mean(axis=0) if self.about_mean else estimate
+        deviations = replicates - centre
+        return (deviations.T * self.multipliers) @ deviations
+
+    def covariance_where_defined(self, estimate: Array, replicates: Array) -> Array:
+        """The same, with nothing from a replicate that has no value, and nothing from rounding."""
+        deviations = replicates - estimate
+        is_defined = np.isfinite(deviations)
+        deviations[~is_defined | (np.abs(deviations) <= 1e-14 * np.abs(estimate))] = 0.0
+        if self.about_mean:
+            counted = is_defined & (self.multipliers > 0)[:, None]
+            deviations -= is_defined * (deviations * counted).sum(axis=0) / counted.sum(axis=0)
+        return (deviations.T * self.multipliers) @ deviations
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,16 +119,19 @@ class Replication(SampleDesign):
 
     #: (replicates, n): each replicate weight over the row's overall weight.
     ratios: Array
-    #: What each replicate's squared deviation is multiplied by.
+    #: As in `Spread`.
     multipliers: Array
-    #: Whether deviations are from the mean of the replicates, not the full-sample estimate.
     about_mean: bool
 
-    def covariance_of_totals(self, values: Array) -> Array:
+    @property
+    def spread(self) -> Spread:
+        """The rule for the covariance, without the weights."""
+        return Spread(self.multipliers, self.about_mean)
+
+    def covariance_of_totals(self, values: Matrix) -> Array:
+        values = dense(values)
         return self.covariance_of_estimates(values.sum(axis=0), self.ratios @ values)
 
     def covariance_of_estimates(self, estimate: Array, replicates: Array) -> Array:
         """The covariance of an estimate from its (replicates, k) values."""
-        centre = replicates[self.multipliers > 0].mean(axis=0) if self.about_mean else estimate
-        deviations = replicates - centre
-        return (deviations.T * self.multipliers) @ deviations
+        return self.spread.covariance(estimate, replicates)

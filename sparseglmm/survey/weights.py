@@ -47,6 +47,13 @@ class LevelWeights:
             weights.append(level_weights)
         return replace(self, weights=weights)
 
+    def with_overall(self, overall: Array) -> "LevelWeights":
+        """Changed as by `times`, so that their products are these overall row weights."""
+        product = self.weights[0]
+        for level_weights, parent in zip(self.weights[1:], self.parents, strict=True):
+            product = product[parent] * level_weights
+        return self.times(_ratio(overall, product))
+
     def times(self, ratios: Array) -> "LevelWeights":
         """The weights of a replicate, which multiplies each row's overall weight by a ratio.
 

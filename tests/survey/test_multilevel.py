@@ -241,8 +241,8 @@ def test_sampled_groups_are_never_taken_for_independent_rows(pupils):
         sg.fit("y ~ x", pupils, "binomial", survey=survey)
     with pytest.raises(ModelError, match="Name the outermost groups with psu="):
         sg.contingency_test(pupils, "region", "y", survey=survey)
-    with pytest.raises(ModelError, match="psu must be one column name"):
-        sg.Survey(psu=["school", "room"])
+    with pytest.raises(ModelError, match="an entry for each of 2 stages"):
+        sg.Survey(strata=["school", "room"])
 
 
 def test_a_replicate_that_separates_a_mixed_model_is_reported(pupils):

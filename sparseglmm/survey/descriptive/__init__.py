@@ -1,0 +1,1 @@
+"""Means, proportions, totals, ratios and quantiles by domain."""

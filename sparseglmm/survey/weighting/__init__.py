@@ -1,0 +1,1 @@
+"""Calibration, trimming and the making of replicate weights."""
