@@ -31,8 +31,8 @@ class Method:
     estimate_problem: Callable[..., "Estimate"] | None = None
     #: The likelihood, from (problem, start, settings), for profiles and warm refits.
     make_objective: Callable[..., Any] | None = None
-    #: (parameters, n) shares of the gradient, from (part, x, settings), for sandwiches.
-    row_scores: Callable[..., Array] | None = None
+    #: The gradient as `RowScores`, from (part, x, settings), for sandwiches.
+    row_scores: Callable[..., Any] | None = None
     #: `estimate` from given parameters, for a method that has no objective to search.
     refit: Callable[[Model, "Settings", Array | None], "Estimate"] | None = None
     #: Which likelihood a mixed fit has, from (family, settings); None from it if the exact one.
@@ -132,7 +132,7 @@ class Estimate:
     #: The distribution of the random effects, if it is not normal.
     effect_distribution: str | None = None
     #: The number of quadrature nodes or mass points, which the method may have chosen.
-    nodes: int | None = None
+    nodes: int | tuple[int, ...] | None = None
     #: Whether the coefficients of a mixed model describe the mean over all groups.
     is_marginal: bool = False
     #: The weighted number of trials, where the rows are not at hand to count them.

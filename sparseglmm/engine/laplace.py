@@ -20,6 +20,7 @@ from sparseglmm.engine.mode import State, find_mode
 from sparseglmm.engine.model import Model
 from sparseglmm.engine.part import Part
 from sparseglmm.engine.problem import Problem
+from sparseglmm.engine.scores import RowScores, share_out
 from sparseglmm.engine.start import Start, find_start
 from sparseglmm.families.base import Derivatives, Family
 from sparseglmm.linalg.dense import positive_inverse
@@ -152,8 +153,8 @@ def laplace_gradient(
     return float(rows.adjoint @ state.gradient), gradient
 
 
-def row_scores(part: Part, x: Array, settings: Settings) -> Array:
-    """(parameters, n) shares of the gradient. A top-level cluster's add up to its score.
+def row_scores(part: Part, x: Array, settings: Settings) -> RowScores:
+    """Shares of the gradient. A top-level cluster's add up to its score.
 
     Without random terms, those of a unit do. Levels must be independent.
     """
@@ -165,29 +166,6 @@ def row_scores(part: Part, x: Array, settings: Settings) -> Array:
     state = find_mode(part, part.at(parameters), 1e-16)
     assert state is not None, "x was a fitted value"
     return share_out(part, parameters, *row_gradients(part, state)[:3])
-
-
-def share_out(
-    part: Part,
-    parameters: Parameters | None,
-    by_eta: Array,
-    by_slot: Array | None,
-    by_auxiliary: Array | None,
-) -> Array:
-    """(parameters, n) shares of the gradient, from per-row ones as in `RowGradients`."""
-    layout, n_rows = part.layout, len(part.obs)
-    scores = np.zeros((layout.size, n_rows))
-    scores[layout.beta] = (by_eta.reshape(-1, 1, n_rows) * part.X).reshape(-1, n_rows)
-    if by_auxiliary is not None:
-        scores[layout.alpha] = part.auxiliary.per_row(by_auxiliary)
-    if parameters is not None and by_slot is not None:
-        for block in part.blocks:
-            slopes = parameters.factor_derivatives[block.term]
-            pair = block.of_slots(part.z), block.of_slots(by_slot)
-            shares = np.einsum("kab,wan,wbn->kn", slopes, *pair)
-            shares = shares.reshape(len(slopes), part.n_predictors, n_rows)
-            scores[layout.theta[block.term]] = -shares.sum(axis=1)
-    return scores
 
 
 def _approximation(family: Family, settings: Settings) -> str | None:

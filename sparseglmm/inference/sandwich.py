@@ -6,21 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparseglmm._groups import group_totals
 from sparseglmm._jit import kernel
 from sparseglmm._threads import parallel_map
 from sparseglmm._types import Array
 from sparseglmm.engine import glm, laplace
 from sparseglmm.engine.estimate import Estimate, Settings
-from sparseglmm.engine.information import conditional_curvature
+from sparseglmm.engine.information import observed_information
 from sparseglmm.engine.part import Part
 from sparseglmm.engine.problem import Problem
 from sparseglmm.engine.refit import settled
+from sparseglmm.engine.scores import RowScores, share_out
 from sparseglmm.families.rows import RowFamily
 from sparseglmm.linalg.dense import inverse_root, positive_inverse
 from sparseglmm.linalg.pattern import sort_by_key
 
-RowScores = Callable[[Part, Array, Settings], Array]
+Scorer = Callable[[Part, Array, Settings], RowScores]
 
 #: A leverage this close to 1 is 1 but for rounding.
 _SOLE_LEVERAGE = 1e-9
@@ -41,7 +41,7 @@ def score_totals(
     problem: Problem, settings: Settings, estimate: Estimate, groupings: Sequence[Array]
 ) -> list[Array]:
     """For each array of row codes, the (groups, parameters) totals of the score."""
-    row_scores: RowScores = settings.method.row_scores or laplace.row_scores
+    row_scores: Scorer = settings.method.row_scores or laplace.row_scores
     if is_location_only(problem, settings):
         row_scores = partial(_conditional_scores, estimate)
     arguments = row_scores, estimate.x, settled(settings, estimate)
@@ -53,25 +53,22 @@ def score_totals(
 
 
 def _part_totals(
-    part: Part, groupings: Sequence[Array], row_scores: RowScores, x: Array, settings: Settings
+    part: Part, groupings: Sequence[Array], row_scores: Scorer, x: Array, settings: Settings
 ) -> list[tuple[Array, Array]]:
     scores = row_scores(part, x, settings)
     found = (np.unique(codes[part.rows], return_inverse=True) for codes in groupings)
-    return [
-        (groups, group_totals(local_codes, len(groups), scores)) for groups, local_codes in found
-    ]
+    return [(groups, scores.totals(local_codes, len(groups))) for groups, local_codes in found]
 
 
-def _conditional_scores(estimate: Estimate, part: Part, x: Array, settings: Settings) -> Array:
+def _conditional_scores(estimate: Estimate, part: Part, x: Array, settings: Settings) -> RowScores:
     """The scores of the location parameters, given any random effects and dispersion."""
-    layout, n_rows = part.layout, len(part.obs)
     eta = estimate.eta.reshape(part.n_predictors, -1)[:, part.rows].ravel()
-    derivatives = part.family.evaluate(part.obs, eta, part.auxiliary.predictors(x[layout.alpha]))
-    scores = np.zeros((layout.size, n_rows))
-    scores[layout.beta] = (derivatives.score.reshape(-1, 1, n_rows) * part.X).reshape(-1, n_rows)
-    if part.family.auxiliary_is_location:
-        scores[layout.alpha] = part.auxiliary.per_row(derivatives.auxiliary().score)
-    return scores / (estimate.dispersion or 1.0) if part.family.is_distribution else scores
+    auxiliary = part.auxiliary.predictors(x[part.layout.alpha])
+    derivatives = part.family.evaluate(part.obs, eta, auxiliary)
+    scale = (estimate.dispersion or 1.0) if part.family.is_distribution else 1.0
+    is_location = part.family.auxiliary_is_location
+    by_auxiliary = derivatives.auxiliary().score / scale if is_location else None
+    return share_out(part, None, derivatives.score / scale, None, by_auxiliary)
 
 
 def bread(problem: Problem, settings: Settings, estimate: Estimate) -> Array:
@@ -88,11 +85,13 @@ def bread(problem: Problem, settings: Settings, estimate: Estimate) -> Array:
 
 def _information(part: Part, x: Array) -> Array:
     predictors = glm.fixed_predictors(part, x)
-    information = conditional_curvature(part, part.family.evaluate(part.obs, *predictors))[0]
+    information = np.asarray(
+        observed_information(part, part.family.evaluate(part.obs, *predictors))
+    )
     if part.family.is_glm:
         beta, alpha = part.layout.beta, part.layout.alpha
         information[beta, alpha] = information[alpha, beta] = 0.0
-        information[beta, beta] = (part.X * _expected_weights(part, x)) @ part.X.T
+        information[beta, beta] = part.fixed.gram(_expected_weights(part, x))
     return information
 
 

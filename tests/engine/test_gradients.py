@@ -52,5 +52,8 @@ def test_gradient(formula, family, arguments):
             expected = numeric_gradient(lambda z, o=objective: o.evaluate(z, 1e-22).value, x, 1e-6)
             np.testing.assert_allclose(gradient, expected, rtol=1e-6, atol=1e-6)
             if not reml:
-                scores = problem.join_rows(problem.map(laplace.row_scores, x, settings))
-                np.testing.assert_allclose(scores.sum(axis=1), gradient, rtol=1e-6, atol=1e-6)
+                total = sum(
+                    scores.totals(np.zeros(len(scores.by_eta.T), int), 1)[0]
+                    for scores in problem.map(laplace.row_scores, x, settings)
+                )
+                np.testing.assert_allclose(total, gradient, rtol=1e-6, atol=1e-6)

@@ -12,6 +12,7 @@ from sparseglmm.engine.mode import find_mode
 from sparseglmm.engine.model import Model
 from sparseglmm.engine.part import Part, Point
 from sparseglmm.engine.problem import Problem
+from sparseglmm.engine.scores import RowScores
 from sparseglmm.errors import ModelError
 from sparseglmm.families.base import Derivatives
 from sparseglmm.families.cox import CoxDerivatives, Lifetimes
@@ -94,7 +95,7 @@ def contribution(
     return state.value, 0.0, gradient
 
 
-def row_scores(part: Part, x: Array, settings: Settings) -> Array:
+def row_scores(part: Part, x: Array, settings: Settings) -> RowScores:
     """Score residuals: an event's distance from its risk set's mean, less the row's part in B X."""
     eta = glm.fixed_predictors(part, x)[0]
     scores = -part.family.evaluate(part.obs, eta).times(part.X)
@@ -102,7 +103,7 @@ def row_scores(part: Part, x: Array, settings: Settings) -> Array:
     for score, column in zip(scores, part.X, strict=True):
         up, down = (part.family.evaluate(part.obs, eta + h * column).loglik for h in (1e-5, -1e-5))
         score += (up - down) / 2e-5
-    return scores
+    return RowScores(part.fixed, scores[:0], scores)
 
 
 METHOD = Method(

@@ -9,6 +9,7 @@ from sparseglmm.engine.marginal import MarginalObjective
 from sparseglmm.engine.model import Model
 from sparseglmm.engine.part import Part
 from sparseglmm.engine.problem import Problem
+from sparseglmm.engine.scores import RowScores
 from sparseglmm.engine.start import Start, find_start
 from sparseglmm.errors import ModelError
 from sparseglmm.families.base import Family
@@ -84,8 +85,8 @@ def make_objective(problem: Problem, start: Start, settings: Settings) -> Margin
     return PropagationObjective(problem, start)
 
 
-def row_scores(part: Part, x: Array, settings: Settings) -> Array:
-    """(parameters, n) shares of the gradient, which add up within top-level clusters."""
+def row_scores(part: Part, x: Array, settings: Settings) -> RowScores:
+    """Shares of the gradient, which add up within top-level clusters."""
     if not part.blocks or part.family.is_quadratic:
         return laplace.row_scores(part, x, settings)
     return likelihood.row_scores(part, x)

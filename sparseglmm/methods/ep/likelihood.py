@@ -12,9 +12,9 @@ import numpy as np
 from sparseglmm._jit import kernel
 from sparseglmm._threads import parallel_map
 from sparseglmm._types import Array
-from sparseglmm.engine.laplace import share_out
 from sparseglmm.engine.layout import Parameters
 from sparseglmm.engine.part import Part
+from sparseglmm.engine.scores import RowScores, share_out
 from sparseglmm.linalg.slots import Width
 from sparseglmm.methods.ep.gaussian import Gaussian, counted
 from sparseglmm.methods.ep.sweeps import FixedPoint, Piece, memory_of, settle
@@ -52,8 +52,8 @@ def contribution(
     return float(value), noise if found.is_settled else np.inf, gradient
 
 
-def row_scores(part: Part, x: Array) -> Array:
-    """(parameters, n) shares of the gradient, which add up within top-level clusters."""
+def row_scores(part: Part, x: Array) -> RowScores:
+    """Shares of the gradient, which add up within top-level clusters."""
     parameters = part.layout.unpack(x)
     point = part.at(parameters)
     settle(part, point, 1e-2, FIRST_NODES)

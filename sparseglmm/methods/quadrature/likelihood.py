@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sparseglmm._types import Array
-from sparseglmm.engine.laplace import share_out
 from sparseglmm.engine.layout import Parameters
 from sparseglmm.engine.part import Part
+from sparseglmm.engine.scores import RowScores, share_out
 from sparseglmm.methods.quadrature import adaptation
 from sparseglmm.methods.quadrature.integral import Items, integrate
 from sparseglmm.methods.quadrature.tiers import Hierarchy, hierarchy_of
@@ -57,8 +57,8 @@ def contribution(
     return found.value, noise, gradient
 
 
-def row_scores(part: Part, x: Array, rule: Rule) -> Array:
-    """(parameters, n) shares of the gradient, with all weights."""
+def row_scores(part: Part, x: Array, rule: Rule) -> RowScores:
+    """Shares of the gradient, with all weights."""
     parameters = part.layout.unpack(x)
     found = _integral(part, parameters, 1e-16, rule)
     assert found is not None, "x was a fitted value"

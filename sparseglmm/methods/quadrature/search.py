@@ -9,6 +9,7 @@ from sparseglmm.engine.estimate import Estimate, Method, Settings
 from sparseglmm.engine.model import Model
 from sparseglmm.engine.part import Part
 from sparseglmm.engine.problem import Problem
+from sparseglmm.engine.scores import RowScores
 from sparseglmm.engine.start import Start, find_start
 from sparseglmm.families.base import Family
 from sparseglmm.methods.quadrature import likelihood
@@ -88,8 +89,8 @@ def make_objective(
     return QuadratureObjective(problem, start, Rule(counts, adaptive))
 
 
-def row_scores(part: Part, x: Array, settings: Settings, *, adaptive: bool) -> Array:
-    """(parameters, n) weighted shares of the gradient, which add up within top-level clusters."""
+def row_scores(part: Part, x: Array, settings: Settings, *, adaptive: bool) -> RowScores:
+    """Weighted shares of the gradient, which add up within top-level clusters."""
     if not part.blocks:
         return laplace.row_scores(part, x, settings)
     counts = checked_counts(settings.options["nodes"], part.layout, adaptive)

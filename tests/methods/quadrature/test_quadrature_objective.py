@@ -196,6 +196,7 @@ def test_row_scores_add_up_to_each_clusters_weighted_score(case, method):
     target, x = objective(model, 3, method)
     (part,) = target.problem.parts
     scores = method.METHOD.row_scores(part, x, Settings(agq.METHOD, options={"nodes": 3}))
+    scores = scores.totals(np.arange(len(part.obs)), len(part.obs)).T
     np.testing.assert_allclose(scores.sum(axis=1), target.evaluate(x, 1e-16).gradient, atol=1e-7)
 
     top = min(model.terms, key=lambda term: term.n_levels)
