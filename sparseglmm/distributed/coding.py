@@ -17,6 +17,7 @@ from sparseglmm.families.base import Observations
 from sparseglmm.fitting.build import check_frequencies, informative_rows, within_sets
 from sparseglmm.fitting.row_variances import with_row_variances
 from sparseglmm.linalg.whitening import Whitening, centred_root, whitening_from_root
+from sparseglmm.linalg.wide.moments import column_means
 
 
 class Coded(NamedTuple):
@@ -113,7 +114,7 @@ class Spread(NamedTuple):
             return None
         bounds = np.cumsum([0, *(matrix.shape[1] for matrix in matrices.values())])
         columns = dict(zip(matrices, map(np.arange, bounds, bounds[1:])))
-        means = X.mean(axis=0)
+        means = X.mean(axis=0) if isinstance(X, np.ndarray) else column_means(X)
         return cls(len(X), means, centred_root(X, means), columns)
 
     @classmethod

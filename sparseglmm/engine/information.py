@@ -45,11 +45,12 @@ def conditional_curvature(
     information[moves_eta] = columns @ responses.T
     information[:, moves_eta] = information[moves_eta].T
     alpha = slice(n_beta, n_beta + n_alpha)
-    information[alpha, alpha] = _auxiliary_information(part, extra)
+    information[alpha, alpha] = auxiliary_information(part, extra)
     return Curvature(information, responses)
 
 
-def _auxiliary_information(part: Part, extra: AuxiliaryDerivatives) -> Array:
+def auxiliary_information(part: Part, extra: AuxiliaryDerivatives) -> Array:
+    """The observed information for alpha, with eta held."""
     information = np.zeros((part.auxiliary.size, part.auxiliary.size))
     for (j, k), values in extra.information.items():
         first, second = part.auxiliary.designs[j], part.auxiliary.designs[k]
@@ -77,7 +78,7 @@ def _border(part: Part, derivatives: Derivatives, variates: Array) -> Curvature:
     if n_alpha:
         extra = derivatives.auxiliary()
         responses = np.concatenate([-part.auxiliary.per_row(extra.cross), responses])
-        rows[:n_alpha, alpha] = _auxiliary_information(part, extra)
+        rows[:n_alpha, alpha] = auxiliary_information(part, extra)
     if len(rows):
         rows[:, beta], rows[:, alpha.stop :] = (
             part.fixed_gradient(responses),
@@ -103,27 +104,45 @@ def average_information(part: Part, state: State) -> Symmetric:
     complement of its working variate (dV / d theta) t, the average of its observed and expected
     information in a Gaussian model.
     """
-    layout, derivatives, variates = part.layout, state.derivatives, _variates(part, state)
-    n_beta, n_location = layout.beta.stop, layout.location.stop
-    is_coded = has_row_blocks(part, derivatives)
-    rows, responses = (_border if is_coded else conditional_curvature)(part, derivatives, variates)
+    layout, n_location = part.layout, part.layout.location.stop
+    block, rows, of_dispersion = _complement(part, state, _variates(part, state))
     first = layout.size - len(rows)
-    alpha = slice(n_beta - first, layout.alpha.stop - first)
-    of_dispersion = rows[alpha, layout.alpha].copy()
-    shifts, absorbed = absorb(part, state, responses)
-    rows[:, first:] -= absorbed
-    if is_coded:
-        for row, shift in zip(rows[: n_location - first], shifts):
-            moved = part.slots.times(state.point.design, shift)
-            row[:n_beta] -= part.fixed_gradient(derivatives.times(moved[None])[0])
     rows[: n_location - first, n_location:] = rows[n_location - first :, :n_location] = 0.0
     rows[n_location - first :, n_location:] *= 0.5
     if not part.family.auxiliary_is_location:
-        rows[alpha, layout.alpha] += 0.5 * of_dispersion
+        rows[n_location - first : layout.alpha.stop - first, layout.alpha] += 0.5 * of_dispersion
+    return rows if block is None else bordered(block, rows)
+
+
+def absorbed_location(part: Part, state: State) -> Symmetric:
+    """The information for beta and thresholds, less what the random effects absorb."""
+    size = part.layout.location.stop
+    block, rows, _ = _complement(part, state, np.zeros((0, len(state.eta))))
+    if block is None:
+        return rows[:size, :size]
+    return bordered(block, rows[: size - part.layout.beta.stop, :size])
+
+
+def _complement(part: Part, state: State, variates: Array) -> tuple[Symmetric, Array, Array]:
+    """The Schur complement of H, as the block of a coded X (or None) and all the other rows.
+
+    Those have their entries for beta only if they are of location parameters. Also returns the
+    information for alpha before anything is absorbed.
+    """
+    layout, derivatives, design = part.layout, state.derivatives, state.point.design
+    is_coded = has_row_blocks(part, derivatives)
+    rows, responses = (_border if is_coded else conditional_curvature)(part, derivatives, variates)
+    first = layout.beta.stop if is_coded else 0
+    of_alpha = rows[layout.alpha.start - first : layout.alpha.stop - first, layout.alpha].copy()
+    shifts, absorbed = absorb(part, state, responses)
+    rows[:, first:] -= absorbed
     if not is_coded:
-        return rows
+        return None, rows, of_alpha
+    for row, shift in zip(rows[: layout.location.stop - first], shifts):
+        moved = part.slots.times(design, shift)
+        row[:first] -= part.fixed_gradient(derivatives.times(moved[None])[0])
     held = coefficient_information(part, derivatives)
-    return bordered(held - absorbed_information(part, state.point.design, derivatives), rows)
+    return held - absorbed_information(part, design, derivatives), rows, of_alpha
 
 
 def _variates(part: Part, state: State) -> Array:

@@ -51,7 +51,9 @@ class MarginalObjective(Objective):
         self.sample_size = min(problem.level_counts)
         self.n_exact = problem.layout.beta.stop if problem.family.is_quadratic else 0
         # A quadratic penalty holds the unbounded directions where the start left them.
-        self._pinned = start.unbounded.T @ start.unbounded
+        self._pinned = np.zeros((len(start.x), len(start.x)))  # takes no memory until it is written
+        if len(start.unbounded):
+            self._pinned = start.unbounded.T @ start.unbounded
         self._rounding = 0.0
 
     def likelihood(self, x: Array, tolerance: float) -> tuple[float, float, Array] | None:

@@ -7,12 +7,20 @@ are absorbed; in a Gaussian model it is X' inv(V) X.
 import numpy as np
 
 from sparseglmm._types import Array
-from sparseglmm.engine.information import absorb, conditional_curvature
+from sparseglmm.engine.information import absorb, absorbed_location, conditional_curvature
 from sparseglmm.engine.layout import Parameters
 from sparseglmm.engine.marginal import MarginalObjective, last_state
+from sparseglmm.engine.mode import factor_at, state_at
 from sparseglmm.engine.part import Part
 from sparseglmm.engine.problem import Problem
-from sparseglmm.linalg.dense import inverse_root
+from sparseglmm.linalg.dense import LARGE, inverse_root, positive_logdet
+from sparseglmm.linalg.wide.gram import Symmetric
+
+#: The analytic gradient takes a pass for each coefficient. With this many for each variance
+#: parameter, it is quicker to difference log det C.
+_COEFFICIENTS_PER_DIFFERENCE = 30
+#: The step of those differences, as a share of the parameter's own scale.
+_STEP = 1e-4
 
 
 class RestrictedObjective(MarginalObjective):
@@ -22,8 +30,27 @@ class RestrictedObjective(MarginalObjective):
         full = super().likelihood(x, tolerance)
         if full is None:
             return None
-        value, gradient = restriction(self.problem, self.problem.layout.unpack(x))
+        layout = self.problem.layout
+        fewest = max(LARGE, _COEFFICIENTS_PER_DIFFERENCE * (layout.size - layout.beta.stop))
+        if layout.beta.stop < fewest or any(self.problem.map(_is_estimated)):
+            value, gradient = restriction(self.problem, layout.unpack(x))
+        else:
+            value, gradient = self._differenced_restriction(x)
         return full[0] + value, full[1], full[2] + gradient
+
+    def _differenced_restriction(self, x: Array) -> tuple[float, Array]:
+        problem, layout = self.problem, self.problem.layout
+
+        def at(point: Array) -> float:
+            information = problem.sum(_refactored_information, layout.unpack(point))
+            return np.nan if information is None else -0.5 * positive_logdet(information)
+
+        gradient, steps = np.zeros(len(x)), _STEP * self.step_limits(x) / 3
+        for k in range(layout.beta.stop, len(x)):
+            shift = np.eye(1, len(x), k)[0] * steps[k]
+            gradient[k] = (at(x + shift) - at(x - shift)) / (2 * steps[k])
+        # x comes last, so that the parts are left with their factors there.
+        return at(x) + _constant(problem), gradient
 
 
 def restriction(problem: Problem, parameters: Parameters) -> tuple[float, Array]:
@@ -37,15 +64,28 @@ def restriction(problem: Problem, parameters: Parameters) -> tuple[float, Array]
 
 def restriction_value(problem: Problem, root: Array) -> float:
     """The value of `restriction`, from the triangular root of inv(C)."""
-    value = np.log(np.abs(np.diag(root))).sum() + 0.5 * len(root) * np.log(2 * np.pi)
-    return float(value + problem.family.n_predictors * problem.model.whitening.log_determinant)
+    return float(np.log(np.abs(np.diag(root))).sum()) + _constant(problem)
 
 
-def location_information(part: Part, parameters: Parameters) -> Array:
+def _constant(problem: Problem) -> float:
+    of_whitening = problem.family.n_predictors * problem.model.whitening.log_determinant
+    return float(0.5 * problem.layout.location.stop * np.log(2 * np.pi) + of_whitening)
+
+
+def location_information(part: Part, parameters: Parameters) -> Symmetric:
     """A part's share of C."""
-    state, size = last_state(part, parameters), part.layout.location.stop
-    information, responses = conditional_curvature(part, state.derivatives)
-    return information[:size, :size] - absorb(part, state, responses[:size])[1]
+    return absorbed_location(part, last_state(part, parameters))
+
+
+def _refactored_information(part: Part, parameters: Parameters) -> Symmetric | None:
+    """The same at any parameters, since a Gaussian model's H does not depend on the mode."""
+    state = state_at(part, part.at(parameters), part.mode)
+    return absorbed_location(part, state) if factor_at(part, state) else None
+
+
+def _is_estimated(part: Part) -> bool:
+    """Whether the solver iterates, which is too rough for differences."""
+    return part.solver.n_probes > 0
 
 
 def _gradient(part: Part, parameters: Parameters, root: Array) -> Array:

@@ -9,6 +9,7 @@ from sparseglmm.errors import ModelError
 from sparseglmm.families.base import Observations, Predictors
 from sparseglmm.families.rows import RowFamily, Tails
 from sparseglmm.linalg.dense import inverse_root
+from sparseglmm.linalg.wide.design import Design
 
 KINDS = ("response", "pearson", "deviance", "std_pearson", "std_deviance", "quantile")
 #: A row with a leverage this close to 1 is fitted by a coefficient of its own.
@@ -44,8 +45,12 @@ def residuals(
 
 def leverage(model: Model, eta: Array, auxiliary: Predictors) -> Array:
     """The diagonal of the hat matrix; of each one of the rows that a weight stands for."""
-    columns = orthonormal_columns(model, eta, auxiliary)
-    hat = np.minimum(np.einsum("kn,kn->n", columns, columns), 1.0)
+    design, weights, root = _weighted_design(model, eta, auxiliary)
+    if design.is_coded:
+        hat = np.clip(weights * design.quadratic_forms(root @ root.T), 0.0, 1.0)
+    else:
+        columns = design.combine(root.T)
+        hat = np.minimum(weights * np.einsum("kn,kn->n", columns, columns), 1.0)
     return np.where(counted_rows(model.observations), hat, 0.0)
 
 
@@ -56,6 +61,14 @@ def counted_rows(obs: Observations) -> Array:
 
 def orthonormal_columns(model: Model, eta: Array, auxiliary: Predictors) -> Array:
     """Q', (p, n), such that Q Q' is the hat matrix of the last step of weighted least squares."""
+    design, weights, root = _weighted_design(model, eta, auxiliary)
+    return design.combine(root.T) * np.sqrt(weights)
+
+
+def _weighted_design(
+    model: Model, eta: Array, auxiliary: Predictors
+) -> tuple[Design, Array, Array]:
+    """X, the working weights, and a root of the inverse of the information."""
     family, obs = model.family, model.observations
     if model.terms or not isinstance(family, RowFamily):
         kind = "a mixed model" if model.terms else f"the {family.name} family"
@@ -64,8 +77,8 @@ def orthonormal_columns(model: Model, eta: Array, auxiliary: Predictors) -> Arra
             f"per row and no random terms, not {kind}."
         )
     weights = family.expected_information(obs, eta, auxiliary)
-    columns = model.whitening.apply(model.X) * np.sqrt(weights)
-    return inverse_root(obs.weighted(columns) @ columns.T).T @ columns
+    design = model.whitened.take()
+    return design, weights, inverse_root(np.asarray(design.gram(obs.weighted(weights))))
 
 
 def cooks_distance(model: Model, eta: Array, auxiliary: Predictors) -> Array:

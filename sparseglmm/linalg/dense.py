@@ -1,6 +1,7 @@
 """Dense symmetric matrices that may be indefinite or singular."""
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import lapack
 
 from sparseglmm._threads import row_chunks
@@ -9,6 +10,7 @@ from sparseglmm._types import Array
 #: From this order on, copies and eigenvectors cost more than the interpreter does.
 LARGE = 200
 _FLOOR = 1e-13
+_PANEL = 256
 
 
 def inverse_root(matrix: Array, floor: float = _FLOOR) -> Array:
@@ -56,33 +58,77 @@ def null_directions(matrix: Array, least: float, share: float) -> Array:
     return (basis @ vectors[:, np.abs(values) < least]).T
 
 
-def _arrow_inverse(matrix: Array) -> Array | None:
-    """For a matrix that is diagonal but for some rows and columns, as a wide factor's is."""
-    counts, diagonal = np.count_nonzero(matrix, axis=1), matrix.diagonal()
+def positive_logdet(matrix: Array) -> float:
+    """The log-determinant of the matrix, made positive definite as in `inverse_root`."""
+    if len(matrix) >= LARGE:
+        if (arrow := _as_arrow(matrix)) is not None:
+            _, rest, _, complement = arrow
+            return float(np.log(matrix.diagonal()[rest]).sum()) + positive_logdet(complement)
+        if (factor := _safe_cholesky(matrix)) is not None:
+            return 2 * float(np.log(factor.diagonal()).sum())
+    return -2 * float(np.log(np.abs(inverse_root(matrix).diagonal())).sum())
+
+
+def congruent(matrix: Array, symmetric: Array) -> Array:
+    """matrix symmetric matrix', exactly symmetric. A large matrix may well be mostly zero."""
+    if len(matrix) < LARGE:
+        product = matrix @ symmetric @ matrix.T
+        return 0.5 * (product + product.T)
+    left = sparse.csr_array(matrix) if 20 * np.count_nonzero(matrix) < matrix.size else matrix
+    product = np.empty((len(matrix), len(matrix)))
+    for rows in row_chunks(len(matrix), _PANEL):
+        product[rows] = (left @ (left[rows] @ symmetric).T).T
+    return _mirror_upper(product)
+
+
+def _as_arrow(matrix: Array) -> tuple[Array, Array, Array, Array] | None:
+    """For a matrix that is diagonal but for some rows and columns, as a wide factor's is.
+
+    Returns those, the others, the slopes of the former on the latter, and the Schur complement.
+    """
+    diagonal = matrix.diagonal()
+    counts = np.array([np.count_nonzero(row != 0) for row in matrix])
     is_full = (counts > np.median(counts)) | ~(diagonal > 1e-290)
     (full,), (rest,) = np.nonzero(is_full), np.nonzero(~is_full)
+    if 2 * len(full) > len(matrix):
+        return None
     border = matrix[np.ix_(rest, full)]
-    if 2 * len(full) > len(matrix) or counts[rest].sum() != np.count_nonzero(border) + len(rest):
+    if counts[rest].sum() != np.count_nonzero(border) + len(rest):
         return None
     slopes, corner = border / diagonal[rest, None], matrix[np.ix_(full, full)]
     complement = corner - border.T @ slopes
     # What is lost in the rounding of that difference must not pass for curvature.
     complement[np.diag_indices(len(full))] += _FLOOR * corner.diagonal()
+    return full, rest, slopes, complement
+
+
+def _arrow_inverse(matrix: Array) -> Array | None:
+    if (arrow := _as_arrow(matrix)) is None:
+        return None
+    full, rest, slopes, complement = arrow
     root = np.empty((len(matrix), len(full)))
     root[full] = inverse_root(complement)
     root[rest] = -slopes @ root[full]
     inverse = root @ root.T.copy()
-    inverse[rest, rest] += 1 / diagonal[rest]
+    inverse[rest, rest] += 1 / matrix.diagonal()[rest]
     return inverse
+
+
+def _safe_cholesky(matrix: Array) -> Array | None:
+    """With one copy of the matrix; None unless that is safely positive definite."""
+    factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=False)
+    is_safe = not failed and (factor.diagonal() ** 2 > _FLOOR * matrix.diagonal()).all()
+    return factor if is_safe else None
 
 
 def _cholesky_inverse(matrix: Array) -> Array | None:
-    """With one copy of the matrix; None unless that is safely positive definite."""
-    factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=False)
-    if failed or not (factor.diagonal() ** 2 > _FLOOR * matrix.diagonal()).all():
+    if (factor := _safe_cholesky(matrix)) is None:
         return None
-    inverse: Array = lapack.dpotri(factor, lower=True, overwrite_c=True)[0].T
-    for rows in row_chunks(len(inverse), 256):
-        inverse[rows, : rows.start] = inverse[: rows.start, rows].T
-        inverse[rows, rows] = np.triu(inverse[rows, rows]) + np.triu(inverse[rows, rows], 1).T
-    return inverse
+    return _mirror_upper(lapack.dpotri(factor, lower=True, overwrite_c=True)[0].T)
+
+
+def _mirror_upper(matrix: Array) -> Array:
+    for rows in row_chunks(len(matrix), _PANEL):
+        matrix[rows, : rows.start] = matrix[: rows.start, rows].T
+        matrix[rows, rows] = np.triu(matrix[rows, rows]) + np.triu(matrix[rows, rows], 1).T
+    return matrix

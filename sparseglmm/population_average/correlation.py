@@ -25,6 +25,22 @@ class Clusters(NamedTuple):
     codes: Array
 
 
+class Precision(NamedTuple):
+    """inv(R) = diag(diagonal) + F diag(weights) F', where row i of F has `factors` at `codes`."""
+
+    diagonal: float
+    #: (s, n) each.
+    codes: Array
+    factors: Array
+    weights: Array
+
+    def times(self, vector: Array) -> Array:
+        """inv(R) vector."""
+        totals = np.bincount(self.codes.ravel(), (self.factors * vector).ravel(), len(self.weights))
+        pulled = self.factors * (self.weights * totals)[self.codes]
+        return self.diagonal * vector + pulled.sum(axis=0)
+
+
 class WorkingCorrelation(ABC):
     """A cluster's correlation matrix R. Parameters of zero give the identity."""
 
@@ -40,6 +56,10 @@ class WorkingCorrelation(ABC):
         positive if every R is a correlation matrix.
         """
 
+    def precision(self, parameters: Array, clusters: Clusters) -> Precision | None:
+        """inv(R) in sparse form, if the structure has one."""
+        return None
+
 
 class Independence(WorkingCorrelation):
     """R is the identity."""
@@ -49,6 +69,10 @@ class Independence(WorkingCorrelation):
 
     def decorrelate(self, parameters: Array, clusters: Clusters, values: Array) -> float:
         return 1.0
+
+    def precision(self, parameters: Array, clusters: Clusters) -> Precision:
+        nothing = np.zeros((0, len(clusters.codes)))
+        return Precision(1.0, nothing.astype(np.intp), nothing, np.zeros(0))
 
 
 class Exchangeable(WorkingCorrelation):
@@ -66,6 +90,12 @@ class Exchangeable(WorkingCorrelation):
         rho, largest = float(parameters[0]), np.diff(clusters.starts).max()
         _remove_exchangeable(rho, clusters.starts, values)
         return float(min(1 - rho, 1 + (largest - 1) * rho))
+
+    def precision(self, parameters: Array, clusters: Clusters) -> Precision:
+        rho, sizes = float(parameters[0]), np.diff(clusters.starts)
+        codes = np.repeat(np.arange(len(sizes)), sizes)[None]
+        weights = -rho / ((1 - rho) * (1 + (sizes - 1) * rho))
+        return Precision(1 / (1 - rho), codes, np.ones(codes.shape), weights)
 
 
 class Autoregressive(WorkingCorrelation):
@@ -102,6 +132,14 @@ class Autoregressive(WorkingCorrelation):
         links = self._at_lags(float(parameters[0]))
         _remove_serial(links, 1 / np.sqrt(1 - links**2), clusters.codes, values)
         return float(1 - parameters[0] ** 2)
+
+    def precision(self, parameters: Array, clusters: Clusters) -> Precision:
+        # Each row enters its own innovation and the next; a cluster's first row has no link.
+        links, rows = self._at_lags(float(parameters[0]))[clusters.codes], len(clusters.codes)
+        codes = np.array([np.arange(rows), np.roll(np.arange(rows), -1)])
+        return Precision(
+            0.0, codes, np.array([np.ones(rows), -links[codes[1]]]), 1 / (1 - links**2)
+        )
 
 
 class Unstructured(WorkingCorrelation):

@@ -18,12 +18,14 @@ from sparseglmm.engine.estimate import Estimate, Method, Settings
 from sparseglmm.engine.glm import fixed_predictors, maximise_fixed
 from sparseglmm.engine.model import Model
 from sparseglmm.engine.part import Part
-from sparseglmm.engine.problem import Problem, count_parts
+from sparseglmm.engine.problem import Problem, add_up, count_parts
 from sparseglmm.errors import DataError
 from sparseglmm.families.rows import RowFamily
 from sparseglmm.inference.sandwich import leverage_factors
 from sparseglmm.linalg.dense import inverse_root
-from sparseglmm.population_average.correlation import Clusters, WorkingCorrelation
+from sparseglmm.linalg.wide.design import Design
+from sparseglmm.linalg.wide.gram import Symmetric
+from sparseglmm.population_average.correlation import Clusters, Precision, WorkingCorrelation
 
 #: The power of I - H by which each kind of sandwich inflates a cluster's residuals.
 SANDWICHES = {"robust": 0.0, "kauermann_carroll": -0.5, "mancl_derouen": -1.0}
@@ -100,22 +102,39 @@ class Equations:
     def normal_equations(self) -> tuple[Array, Array]:
         """D'D and D'e."""
 
-        def cross_products(position: int) -> Array:
-            values = self.decorrelated(position)
-            return values @ values.T
+        def cross_products(position: int) -> tuple[Symmetric, Array]:
+            fixed, (slopes, residuals) = self.blocks[position].part.fixed, self.rows[position]
+            if (inverse := self._precision(position)) is None:
+                values = self.decorrelated(position)
+                products = values @ values.T
+                return products[:-1, :-1], products[:-1, -1]
+            grams = [fixed.gram(inverse.diagonal * slopes**2)] if inverse.diagonal else []
+            if len(inverse.weights):
+                totals = fixed.totals(inverse.codes, inverse.factors * slopes, len(inverse.weights))
+                grams.append(totals.gram(inverse.weights))
+            return sum(grams), fixed.project(slopes * inverse.times(residuals))
 
-        total = np.sum(parallel_map(cross_products, range(len(self.blocks))), axis=0)
-        return total[:-1, :-1], total[:-1, -1]
+        information, score = add_up(parallel_map(cross_products, range(len(self.blocks))))
+        return information, score
 
     def sandwich(self, root: Array, power: float) -> Array:
         """The covariance of beta from the clusters' scores, where root root' = inv(D'D)."""
 
         def meat(position: int) -> Array:
-            values, starts = self.decorrelated(position), self.blocks[position].clusters.starts
-            scores = _cluster_scores(root.T @ values[:-1], values[-1], starts, power)
-            return scores.T @ scores
+            (part, clusters), (slopes, residuals) = self.blocks[position], self.rows[position]
+            if power or (inverse := self._precision(position)) is None:
+                values = self.decorrelated(position)
+                scores = _cluster_scores(root.T @ values[:-1], values[-1], clusters.starts, power)
+                return scores.T @ scores
+            totals = _cluster_totals(part, clusters, slopes * inverse.times(residuals))
+            return root.T @ np.asarray(totals.gram()) @ root
 
         return root @ np.sum(parallel_map(meat, range(len(self.blocks))), axis=0) @ root.T
+
+    def _precision(self, position: int) -> Precision | None:
+        """A block's sparse inv(R), where that saves writing out a coded X."""
+        part, clusters = self.blocks[position]
+        return self.structure.precision(self.parameters, clusters) if part.fixed.is_coded else None
 
 
 class Arrangement(NamedTuple):
@@ -163,10 +182,8 @@ def estimate(model: Model, settings: Settings) -> GeeEstimate:
     eta = eta if model.offset is None else eta + model.offset
     log_phi = model.family.start_auxiliary(obs, eta)
     loglik = model.family.evaluate(obs, eta, list(log_phi[:, None])).loglik.sum()
-    independent = sum(
-        (block.part.X * rows.slopes**2) @ block.part.X.T
-        for block, rows in zip(equations.blocks, equations.rows)
-    )
+    pairs = zip(equations.blocks, equations.rows)
+    independent = add_up([block.part.fixed.gram(rows.slopes**2) for block, rows in pairs])
     return GeeEstimate(
         x=x,
         covariance=covariance,
@@ -261,12 +278,18 @@ def _cluster_scores(D: Array, e: Array, starts: Array, power: float) -> Array:
     return scores
 
 
+def _cluster_totals(part: Part, clusters: Clusters, factors: Array) -> Design:
+    sizes = np.diff(clusters.starts)
+    return part.fixed.totals(np.repeat(np.arange(len(sizes)), sizes), factors, len(sizes))
+
+
 def _n_between(blocks: Sequence[Block]) -> int:
     """The number of independent combinations of X's columns that are constant within clusters."""
-    within, n_rows = 0.0, 0
+    within, n_rows = np.zeros(()), 0
     for part, clusters in blocks:
-        centred = part.X - np.repeat(part.X[:, clusters.starts[:-1]], np.diff(clusters.starts), 1)
-        within, n_rows = within + centred @ centred.T, n_rows + len(part.obs)
+        sizes = np.diff(clusters.starts)
+        between = _cluster_totals(part, clusters, np.ones(len(part.obs))).gram(1 / sizes)
+        within, n_rows = within + np.asarray(part.fixed.gram() - between), n_rows + len(part.obs)
     return int(np.sum(np.linalg.eigvalsh(within) < 1e-10 * n_rows))
 
 

@@ -10,6 +10,7 @@ from sparseglmm.engine.estimate import Estimate
 from sparseglmm.engine.model import Model
 from sparseglmm.families.base import Family
 from sparseglmm.families.links import get_link
+from sparseglmm.linalg.dense import congruent
 from sparseglmm.results.coefficients import Coefficients
 from sparseglmm.results.fitted import Fitted
 from sparseglmm.results.labels import Labels
@@ -38,13 +39,13 @@ def mapped(estimate: Estimate, matrix: Array, x: Array | None = None) -> tuple[A
     One that moves along an unbounded direction is infinite, and has no standard error.
     """
     x = estimate.x if x is None else x
-    values, covariance = matrix @ x, matrix @ estimate.covariance @ matrix.T
+    values, covariance = matrix @ x, congruent(matrix, estimate.covariance)
     if len(estimate.unbounded):
         loadings = np.linalg.norm(matrix @ estimate.unbounded.T, axis=1)
-        infinite = loadings > _INVOLVED * np.linalg.norm(matrix, axis=1)
+        infinite = loadings > _INVOLVED * np.sqrt(np.einsum("kp,kp->k", matrix, matrix))
         values[infinite] = np.copysign(np.inf, values[infinite])
         covariance[infinite] = covariance[:, infinite] = np.nan
-    return values, 0.5 * (covariance + covariance.T)
+    return values, covariance
 
 
 def auxiliary_entries(fit: Fitted) -> list[tuple[str, str]]:

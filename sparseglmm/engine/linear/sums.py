@@ -16,6 +16,7 @@ from sparseglmm.engine.layout import Parameters
 from sparseglmm.engine.part import Block, Part
 from sparseglmm.engine.prior import Prior, Related
 from sparseglmm.linalg.fused import weighted_gram
+from sparseglmm.linalg.wide.gram import bordered
 
 
 class Pair(NamedTuple):
@@ -67,10 +68,11 @@ class LevelSums:
         self._count = squares - 2 * float(derivatives.auxiliary().score.sum())
         self._constant = -2 * (float(derivatives.loglik.sum()) + part.constant) - squares
 
-        weighted = np.vstack([part.fixed_columns() * weights, score])
-        by_beta = part.fixed_gradient(weighted)
-        self._products = np.column_stack([by_beta, np.append(by_beta[-1], squares)])
-        self._totals = np.array([part.slots.transposed_times(part.z, row) for row in weighted])
+        slots, by_beta = part.slots, part.fixed_gradient(score)
+        of_beta = np.asarray(part.fixed.gram(weights))
+        self._products = bordered(of_beta, np.append(by_beta, squares)[None])
+        totals = part.fixed.totals(slots.index, part.z * weights, slots.n_columns)
+        self._totals = np.vstack([totals.columns, slots.transposed_times(part.z, score)])
         self._gram = weighted_gram(part.slots, part.z, weights)
         self._pairs = _pairs(part, self._gram)
         self._related = [

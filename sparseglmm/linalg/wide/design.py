@@ -12,7 +12,7 @@ from sparseglmm._threads import row_chunks
 from sparseglmm._types import Array
 from sparseglmm.linalg.whitening import Whitening
 from sparseglmm.linalg.wide.gram import Basis, Gram, Symmetric
-from sparseglmm.linalg.wide.raw import RawColumns
+from sparseglmm.linalg.wide.raw import RawColumns, dense_totals
 
 #: Whitening after the sums multiplies their rounding by the square of a factor up to this.
 _MOST_CANCELLATION = 3e4
@@ -61,9 +61,7 @@ class DenseDesign:
 
         Codes and factors are (n,), or (s, n) if each row enters s groups.
         """
-        out, flat = np.empty((self.rank, n_groups)), codes.ravel().astype(np.intp)
-        for total, column in zip(out, self.columns, strict=True):
-            total[:] = np.bincount(flat, (factors * column).ravel(), n_groups)
+        out = dense_totals(self.columns, codes, factors, n_groups)
         return DenseDesign(out)
 
     def quadratic_forms(self, matrix: Array) -> Array:

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from sparseglmm._coded import CodedMatrix
 from sparseglmm._entries import Entries
+from sparseglmm._jit import kernel
 from sparseglmm._types import Array
 from sparseglmm.linalg.pattern import sort_by_key
 from sparseglmm.linalg.wide.gram import MOST_DENSE, require_square
@@ -70,9 +71,7 @@ class RawColumns:
         codes, factors = np.atleast_2d(codes), np.atleast_2d(factors)
         order, starts = sort_by_key(codes.ravel(), n_groups)
         rows = order % len(self) if len(codes) > 1 else order
-        dense = np.empty((len(self.dense), n_groups))
-        for out, column in zip(dense, self.dense, strict=True):
-            out[:] = np.bincount(codes.ravel(), (factors * column).ravel(), n_groups)
+        dense = dense_totals(self.dense, codes, factors, n_groups)
         return RawColumns(dense, self.entries.totals(rows, starts, factors.ravel()[order]))
 
     def toarray(self) -> Array:
@@ -81,6 +80,22 @@ class RawColumns:
         out[: len(self.dense)] = self.dense
         self.entries.scatter(np.arange(len(self.dense), self.n_columns), out)
         return out
+
+
+def dense_totals(columns: Array, codes: Array, factors: Array, n_groups: int) -> Array:
+    """(k, groups) sums of (k, n) columns, as in `RawColumns.totals`."""
+    out = np.zeros((len(columns), n_groups))
+    for some_codes, some_factors in zip(np.atleast_2d(codes), np.atleast_2d(factors), strict=True):
+        some_codes = np.ascontiguousarray(some_codes, dtype=np.uint32)
+        for total, column in zip(out, columns, strict=True):
+            _add_by_code(some_codes, some_factors, column, total)
+    return out
+
+
+@kernel
+def _add_by_code(codes: Array, factors: Array, column: Array, out: Array) -> None:
+    for i in range(len(codes)):
+        out[codes[i]] += factors[i] * column[i]
 
 
 def _gram(entries: Entries, weights: Array) -> Any:

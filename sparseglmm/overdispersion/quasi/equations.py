@@ -43,7 +43,7 @@ class _Equations:
         assert isinstance(model.family, Quasi)
         self.model, self.family, self.obs = model, model.family, model.observations
         self.method, self.limit = settings.options["method"], settings.max_iterations
-        self.X = model.whitening.apply(model.X)
+        self.X = model.whitened.take()
         nominal = replace(model, family=self.family.nominal, auxiliary=Auxiliary())
         self.start = glm.maximise_fixed(Problem(nominal), self.limit, start)
         self.pinned = self.start.unbounded.T @ self.start.unbounded
@@ -51,11 +51,11 @@ class _Equations:
             is_free = self.family.nominal.variance(self.obs, self.eta(self.start.x), ()) > 1e-11
             self.obs = replace(self.obs, weights=self.obs.weighted(is_free.astype(float)))
         self.n_rows = self.family.degrees_of_freedom(self.obs)
-        self.df = self.n_rows - len(self.X) + len(self.start.unbounded)
+        self.df = self.n_rows - self.X.rank + len(self.start.unbounded)
         self.kappa = self.df / max(self.n_rows, 1) if settings.options["df_correction"] else 1.0
 
     def eta(self, beta: Array) -> Array:
-        return beta @ self.X + (0.0 if self.model.offset is None else self.model.offset)
+        return self.X.combine(beta) + (0.0 if self.model.offset is None else self.model.offset)
 
     def phi(self, alpha: Array) -> Array:
         return self.family.phi(self.model.auxiliary.predictors(alpha))
@@ -70,13 +70,13 @@ class _Equations:
 
     def inverse_information(self, eta: Array, phi: Array) -> Array:
         weights = self.family.nominal.expected_information(self.obs, eta, ()) / self.ratio(eta, phi)
-        return positive_inverse((self.X * self.obs.weighted(weights)) @ self.X.T + self.pinned)
+        return positive_inverse(self.X.gram(self.obs.weighted(weights)) + self.pinned)
 
     def improve_beta(self, beta: Array, phi: Array) -> tuple[Array, float]:
         """One scoring step, and its squared length in standard errors."""
 
         def score(value: Array) -> Array:
-            return self.X @ self.obs.weighted(self.row_scores(self.eta(value), phi))
+            return self.X.project(self.obs.weighted(self.row_scores(self.eta(value), phi)))
 
         gradient = score(beta)
         step = self.inverse_information(self.eta(beta), phi) @ gradient
@@ -149,7 +149,9 @@ class _Equations:
         step = 1e-6 * (1.0 if self.family.link.is_unitless else np.abs(eta))
         up, down = (self.dispersion_terms(eta + sign * step)(alpha).score for sign in (1, -1))
         by_beta = auxiliary.per_row(weighted(np.nan_to_num((up - down) / (2 * step)))[None])
-        pull = by_beta @ self.X.T @ of_beta @ self.X * self.row_scores(eta, self.phi(alpha))
+        pull = self.X.combine(self.X.project(by_beta) @ of_beta) * self.row_scores(
+            eta, self.phi(alpha)
+        )
         influence = auxiliary.per_row(terms.score[None]) + pull
         return inverse @ weighted(influence) @ influence.T @ inverse * (self.n_rows / self.df)
 

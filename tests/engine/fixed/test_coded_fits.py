@@ -50,6 +50,7 @@ def levels(request, monkeypatch):
         monkeypatch.setattr("sparseglmm.linalg.wide.moments.FEWEST_SEPARATE", 5)
         monkeypatch.setattr("sparseglmm.linalg.wide.raw.MOST_DENSE", 5)
         monkeypatch.setattr("sparseglmm.linalg.wide.raw._DENSE_ADVANTAGE", 0)
+        monkeypatch.setattr("sparseglmm.linalg.dense.LARGE", 12)
         monkeypatch.setattr("sparseglmm.engine.problem.PART_ROWS", 600)
         monkeypatch.setattr("sparseglmm.engine.fixed.curvature._BATCH_ENTRIES", 0)
         monkeypatch.setattr("sparseglmm.engine.fixed.curvature._FEWEST_BATCH_ROWS", 100)
@@ -133,11 +134,44 @@ def test_outputs_read_codes(monkeypatch):
             fit.residuals(),
             sg.robust_se(plain, groups="g").bse,
             sg.adjust_se(plain, groups="g").bse,
-            sg.gee("binary ~ x + C(level) + f", DATA, "g", "binomial").bse,
+            plain.residuals("std_pearson"),
+            sg.robust_se(fit, "g").bse,
+            sg.quasi("count ~ x + C(level) + f", DATA, "poisson").bse,
         ]
 
     for coded, dense in zip(*both_ways(monkeypatch, outputs), strict=True):
         np.testing.assert_allclose(coded, dense, rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.parametrize("se", ["robust", "mancl_derouen"])
+@pytest.mark.parametrize("correlation", ["independence", "exchangeable", "ar1"])
+def test_estimating_equations(correlation, se, levels, monkeypatch):
+    data = DATA.assign(wave=DATA.groupby("g").cumcount())
+    options = {
+        "correlation": correlation,
+        "se": se,
+        "time": "wave" if correlation == "ar1" else None,
+    }
+    coded, dense = both_ways(
+        monkeypatch, lambda: sg.gee("binary ~ x + C(site) + f", data, "g", "binomial", **options)
+    )
+    np.testing.assert_allclose(coded.conf_int(), dense.conf_int(), atol=1e-7)
+
+
+@pytest.mark.parametrize("random", ["(1 | top) + (x | g)", "(1 | g) + (1 | item)"])
+def test_differences_of_the_restriction(random, levels, monkeypatch):
+    formula = f"real ~ x + C(level) + f + {random}"
+    expected = sg.fit(formula, DATA, dispersion="~ z")
+    for name in (
+        "engine.reml.LARGE",
+        "engine.reml._COEFFICIENTS_PER_DIFFERENCE",
+        "linalg.dense.LARGE",
+    ):
+        monkeypatch.setattr(f"sparseglmm.{name}", 1)
+    fit, _ = assert_same(monkeypatch, formula, "gaussian", dispersion="~ z")
+    assert fit.llf == pytest.approx(expected.llf, abs=1e-7)
+    np.testing.assert_allclose(fit.bse, expected.bse, rtol=1e-5)
+    np.testing.assert_allclose(fit.cov_re["g"], expected.cov_re["g"], rtol=1e-5)
 
 
 @pytest.mark.parametrize("form", [sparse.csr_array, sparse.csc_matrix, np.asarray])
