@@ -119,7 +119,8 @@ class RiskSums:
         out, places = np.empty(vectors.shape), (self._sets.stratum_starts, self._sets.exits)
         for vector, target in zip(np.ascontiguousarray(vectors), out):
             _at_risk(*places, self._risk, vector, self._squares, target)
-            own = _tied_terms(self._ties, self._risk, vector, self._squares, target)
+            own = np.empty(len(self._ties))
+            _tied_terms(self._ties, self._risk, vector, self._squares, target, own)
             _accrue(*places, target, target)
             _finish_times(self._ties, own, self._risk, self.expected, vector, target)
         return out
@@ -131,9 +132,11 @@ class RiskSums:
         numbered from 0 to its size. A stratum of size 0 is skipped. The squares come flattened.
         """
         sets, out = self._sets, np.zeros(int(sizes @ sizes))
-        totals, restarts = _runs(sets.segments, self._squares, len(sets.exits) > 1)
-        places = sets.segments, sets.exits, self._ties
-        _half_products(*places, totals, restarts, columns, values * self._risk, sizes, out)
+        totals, restarts = np.zeros(len(sets.segments) + 1), sets.segments[:, 3] > 0
+        _runs(sets.segments, self._squares, len(sets.exits) > 1, totals, restarts)
+        places = sets.segments, sets.exits, self._ties, totals, restarts
+        work = np.empty((3, sizes.max(initial=0)))
+        _half_products(*places, columns, values * self._risk, sizes, work, out)
         return out
 
 
@@ -162,12 +165,15 @@ def _at_risk(
             out[i] = high + low if scale is None else (high + low) * scale[i]
 
 
-@kernel
 def _accrue(starts: Array, exits: Array, jumps: Array, out: Array) -> None:
     """For each row, the sum of the jumps at which it is at risk. `out` may be `jumps`."""
+    _sum_jumps(starts, exits, jumps, np.zeros((len(out) if len(exits) > 1 else 0, 2)), out)
+
+
+@kernel
+def _sum_jumps(starts: Array, exits: Array, jumps: Array, missed: Array, out: Array) -> None:
     j = len(exits) - 2
     has_exits = j >= 0
-    missed = np.zeros((len(out) if has_exits else 0, 2))
     for stratum in range(len(starts) - 2, -1, -1):
         high = low = 0.0
         for i in range(starts[stratum + 1] - 1, starts[stratum] - 1, -1):
@@ -230,16 +236,16 @@ def _spare_ties(ties: Array, exposure: Array) -> None:
 
 
 @kernel
-def _tied_terms(ties: Array, risk: Array, vector: Array, squares: Array, jumps: Array) -> Array:
-    """Take the tied events' part off the jumps of `times`, and return what they are spared."""
-    own = np.empty(len(ties))
+def _tied_terms(
+    ties: Array, risk: Array, vector: Array, squares: Array, jumps: Array, own: Array
+) -> None:
+    """Take the tied events' part off the jumps of `times`; `own` gets what they are spared."""
     for k in range(len(ties)):
         last, tied = int(ties[k, 1]) - 1, 0.0
         for i in range(int(ties[k, 0]), last + 1):
             tied += risk[i] * vector[i]
         own[k] = ties[k, 3] / squares[last] * jumps[last] - ties[k, 4] * tied
         jumps[last] -= ties[k, 3] * tied
-    return own
 
 
 @kernel
@@ -254,13 +260,13 @@ def _finish_times(
 
 
 @kernel
-def _runs(segments: Array, squares: Array, has_exits: bool) -> tuple[Array, Array]:
+def _runs(segments: Array, squares: Array, has_exits: bool, totals: Array, restarts: Array) -> None:
     """For each segment, the sum of `squares` from it to the end of its run; and which start one.
 
     A row that leaves cancels its products with the later terms of its run, so a run ends before
     those become too large beside its own.
     """
-    totals, restarts, least = np.zeros(len(segments) + 1), segments[:, 3] > 0, math.inf
+    least = math.inf
     for k in range(len(segments) if has_exits else 0):
         square = squares[segments[k, 2] - 1]
         restarts[k] |= square > _RANGE * least
@@ -270,7 +276,6 @@ def _runs(segments: Array, squares: Array, has_exits: bool) -> tuple[Array, Arra
     for k in range(len(segments) - 1, -1, -1):
         totals[k] = later + squares[segments[k, 2] - 1]
         later = 0.0 if restarts[k] else totals[k]
-    return totals, restarts
 
 
 @inline
@@ -303,17 +308,20 @@ def _half_products(
     columns: Array,
     weighted: Array,
     sizes: Array,
+    work: Array,
     out: Array,
 ) -> None:
     """Each change in s = Z' r over the risk set changes s s' for the rest of its run."""
     stratum, size, next_exit, next_tie = -1, 0, 0, 0
-    sums, low, mixed = np.zeros(0), np.zeros(0), np.zeros(0)
+    sums, low, mixed = work[0], work[1], work[2]
     for k in range(len(segments)):
         start, stop, total = segments[k, 0], segments[k, 2], totals[k]
         if segments[k, 3]:
             stratum, out = stratum + 1, out[size * size :]
             size = sizes[stratum]
-            sums, low, mixed = np.zeros(size), np.zeros(size), np.zeros(size)
+            sums = work[0, :size]
+            for j in range(size):
+                sums[j] = low[j] = 0.0
         first_exit = next_exit
         while exits[next_exit, 1] == stop - 1:
             next_exit += 1
@@ -339,4 +347,4 @@ def _half_products(
                 for slot in range(len(columns)):
                     mixed[columns[slot, i]] += 0.5 * ties[next_tie - 1, 4] * weighted[slot, i]
             for i in range(segments[k, 1], stop):
-                _add_products(columns, weighted, i, 1.0, mixed, out)
+                _add_products(columns, weighted, i, 1.0, mixed[:size], out)
