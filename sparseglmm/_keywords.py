@@ -82,10 +82,11 @@ def check_methods(kind: type) -> None:
             setattr(kind, name, checked(member))
 
 
-def public(module: str, name: str) -> Any:
+def public(module: str, name: str, *, methods: bool = True) -> Any:
     """Import a public function or class, and give it the check.
 
-    The function is replaced in its own module, where pickle looks for it.
+    The function is replaced in its own module, where pickle looks for it. Without `methods`, a
+    class has only its constructor checked.
     """
     home = import_module(module)
     member = getattr(home, name)
@@ -96,6 +97,8 @@ def public(module: str, name: str) -> Any:
     elif inspect.isclass(member) and inspect.isfunction(member.__init__):
         if "__new__" not in vars(member):
             member.__new__ = _checking_new(member.__init__)
+            for kind in member.__mro__[:-1] if methods else ():
+                check_methods(kind)
     return member
 
 

@@ -60,3 +60,8 @@ def test_checked_functions_can_be_sent_to_other_processes():
 def test_known_keywords_reach_a_family():
     model = sg.fit("y ~ 1", {"y": [0, 1, 1]}, "binomial", link="probit")
     assert pickle.loads(pickle.dumps(model.family)).link.name == "probit"
+
+
+def test_methods_of_a_survey():
+    with pytest.raises(ModelError, match="unknown argument of mean.*Did you mean by="):
+        sg.Survey().mean({"y": [1]}, "y", byy="g")

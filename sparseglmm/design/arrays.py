@@ -8,6 +8,7 @@ from scipy import sparse
 
 from sparseglmm._coded import compact
 from sparseglmm._types import Array
+from sparseglmm.design.frames import as_frame
 from sparseglmm.design.matrix import ModelMatrix
 from sparseglmm.errors import DataError
 
@@ -19,7 +20,8 @@ def fixed_matrix(X: Any, n_rows: int | None = None) -> ModelMatrix:
     values = values[:, None] if values.ndim == 1 else values
     if values.ndim != 2:
         raise DataError(f"X must have two dimensions, but has shape {values.shape}.")
-    names = tuple(map(str, getattr(X, "columns", (f"x{j}" for j in range(values.shape[1])))))
+    plain = (f"x{j}" for j in range(values.shape[1]))
+    names = tuple(as_frame(X).columns if hasattr(X, "columns") else plain)
     if len(set(names)) < len(names):
         raise DataError("The columns of X must have different names.")
     return ModelMatrix(values, names, names)

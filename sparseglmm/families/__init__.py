@@ -34,7 +34,7 @@ __all__ = sorted(_MODULES)
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return public(f"{__name__}.{_MODULES[name]}", name)
+    return public(f"{__name__}.{_MODULES[name]}", name, methods=False)
 
 
 def __dir__() -> list[str]:

@@ -9,6 +9,7 @@ from typing import Any
 from sparseglmm import families
 from sparseglmm._checks import check_choice, check_count, check_flag
 from sparseglmm._keywords import nearest
+from sparseglmm.design.columns import decoded
 from sparseglmm.design.formula import side_offsets
 from sparseglmm.engine.estimate import Settings
 from sparseglmm.errors import FormulaError, ModelError
@@ -110,7 +111,7 @@ def _unknown_option(option: str, method: str) -> str:
 
 def resolve_family(family: Any, link: str | None = None, **arguments: Any) -> Family:
     """A family object from its name or itself. `arguments` that are not None go to its class."""
-    arguments = given(link=link, **arguments)
+    arguments = given(link=link, **dict(zip(arguments, decoded(arguments.values()))))
     if isinstance(family, Family):
         if arguments:
             name = next(iter(arguments))

@@ -102,7 +102,8 @@ def expand_group(name: str, value: str) -> list[tuple[str, list[str]]]:
 def named_groups(groups: Any) -> list[tuple[str, Any]]:
     """Each grouping with its name."""
     if hasattr(groups, "columns"):
-        groups = dict(groups.items() if isinstance(groups, pd.DataFrame) else groups.to_dict())
+        is_labelled = isinstance(groups, pd.DataFrame)  # other frames are matched by position
+        groups = {n: c if is_labelled else c.array for n, c in as_frame(groups).items()}
     elif isinstance(groups, np.ndarray) and groups.ndim == 2:
         groups = list(groups.T)
     if groups is None or (isinstance(groups, Mapping | list | tuple) and not groups):

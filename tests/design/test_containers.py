@@ -103,6 +103,7 @@ USES = {
     "adjust_se": lambda d: numbers(sg.adjust_se(logistic(d), "site")),
     "robust_se": lambda d: numbers(sg.robust_se(logistic(d), "site")),
     "robust_se values": lambda d: numbers(sg.robust_se(logistic(PLAIN), d["site"])),
+    "reference": lambda d: numbers(sg.fit("arm ~ x", d, "multinomial", reference=b"placebo")),
     "survey": lambda d: numbers(logistic(d, survey=design())),
     "table": lambda d: table_test(d, cluster="site"),
     "survey table": lambda d: table_test(d, survey=design()),
@@ -143,6 +144,17 @@ def test_container_gets_the_checks_of_text(name, values, message):
 def test_dates_are_no_silent_factor(name):
     with pytest.raises(DataError, match="'day'.*Convert it to numbers"):
         sg.fit("y ~ day", CONTAINERS[name](PLAIN))
+
+
+@pytest.mark.parametrize("table", [pa.table, pl.from_pandas])
+def test_other_tables_as_arguments(table):
+    model, groups, X = logistic(PLAIN.set_axis(PLAIN.index + 7)), ["site", "arm"], ["x", "w"]
+    found = sg.robust_se(model, table(PLAIN[groups]))
+    pd.testing.assert_series_equal(found.bse, sg.robust_se(model, groups).bse)
+    found = sg.fit_arrays(PLAIN.y, table(PLAIN[X]))
+    pd.testing.assert_series_equal(found.params, sg.fit_arrays(PLAIN.y, PLAIN[X]).params)
+    related = sg.Relationship(covariance=np.eye(3), labels=table(PLAIN[:3])["arm"])
+    assert list(related.labels) == list(PLAIN.arm[:3])
 
 
 def test_partly_labelled_numbers_are_no_silent_factor(tmp_path):

@@ -99,6 +99,8 @@ def _aligned(frame: pd.DataFrame, what: str) -> pd.DataFrame:
 def _checked_labels(labels: Any, size: int) -> pd.Index:
     if labels is None:
         raise ModelError("A Relationship needs labels=, the level of each row of its matrix.")
+    if hasattr(labels, "to_pylist"):  # the items of an Arrow array are not Python's values
+        labels = labels.to_pylist()
     if not pd.api.types.is_list_like(labels, allow_sets=False):
         raise ModelError("labels= must list the levels in the order of the matrix.")
     index = labels.copy() if isinstance(labels, pd.MultiIndex) else pd.Index(list(labels))
