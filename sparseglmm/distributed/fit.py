@@ -27,6 +27,7 @@ from sparseglmm.distributed.transforms import learn_transforms
 from sparseglmm.distributed.witness import Census, take_census, witness_design
 from sparseglmm.engine import glm
 from sparseglmm.engine.estimate import Estimate, Settings
+from sparseglmm.engine.identification import with_ridges
 from sparseglmm.engine.part import Part
 from sparseglmm.engine.refit import reported_parameters
 from sparseglmm.errors import DataError, ModelError
@@ -93,6 +94,7 @@ def fit(data: DaskFrame, reading: Reading, notes: Sequence[str] = ()) -> FitResu
         notes = (f"Matched sets used: {totals.n_sets:,}.", *notes)
     labels = replace(labels, design=design.holding(remote), notes=tuple(notes))
     empty = without_rows(model, totals.n_rows, problem.total_weight)
+    estimate = with_ridges(empty, settings, estimate, problem)
     result: FitResult = DistributedFit(empty, labels, settings, estimate)
     if plan is not None:
         covariance = linearised_covariance(problem, settings, estimate, plan)

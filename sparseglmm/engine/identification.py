@@ -21,6 +21,8 @@ from sparseglmm.engine.problem import Problem
 
 #: Information below this share of a term's largest is none.
 _NONE = 1e-10
+#: The share of a term that fixed effects may leave of it by rounding, with a wide margin.
+_ABSORBED = 1e-12
 #: A parameter with less than this share of a flat direction plays no part in it.
 _INVOLVED = 1e-4
 #: Up to this many rows, a fit that has no likelihood to show its curvature is always examined.
@@ -29,26 +31,37 @@ _ALWAYS = 20_000
 _PLAIN = 4.0
 
 
-def with_ridges(model: Model, settings: Settings, estimate: Estimate) -> Estimate:
-    """The estimate, with the variances that it cannot tell apart."""
-    layout = model.layout
+def with_ridges(
+    model: Model,
+    settings: Settings,
+    estimate: Estimate,
+    problem: Problem | None = None,
+    *,
+    is_weighted: bool = False,
+) -> Estimate:
+    """The estimate, with the variances that it cannot tell apart.
+
+    `problem` holds the rows if the model does not. With `is_weighted`, the estimate is that of a
+    weighted copy of the model.
+    """
+    layout, n_rows = model.layout, len(model.observations)
     if layout.random.start == layout.size or estimate.effect_distribution is not None:
-        return estimate
-    is_trusted = estimate.loglik is not None or len(model.observations) > _ALWAYS
-    if is_trusted and _is_plain(model, estimate):
         return estimate
     if model.family.support.has_risk_sets:  # the rows of a set share slots; a stratum has too many
         return estimate
-    return replace(estimate, ridges=find_ridges(Problem(model, settings.solver)))
+    counts = problem.level_counts if problem else [term.n_levels for term in model.terms]
+    n_effects = max(n * s.dim for n, s in zip(counts, layout.structures, strict=True))
+    # An approximation, or a weight taken for a count, can feign knowledge of a row's own effect.
+    may_feign = n_effects >= n_rows and (is_weighted or _has_latent_error(model))
+    is_trusted = not may_feign and (estimate.loglik is not None or n_rows > _ALWAYS)
+    if is_trusted and not estimate.failure and _is_plain(model, estimate):
+        return estimate
+    return replace(estimate, ridges=find_ridges(problem or Problem(model, settings.solver)))
 
 
 def _is_plain(model: Model, estimate: Estimate) -> bool:
     """Whether the fit's own information already shows every variance to be identified."""
     layout, errors = model.layout, np.sqrt(np.diag(estimate.covariance))
-    n_effects = max(term.n_levels * term.structure.dim for term in model.terms)
-    # An approximate likelihood can seem to know a variance that rivals the latent error's.
-    if estimate.failure or (_has_latent_error(model) and n_effects >= len(model.observations)):
-        return False
     for structure, theta in zip(layout.structures, layout.theta, strict=True):
         smallest = np.linalg.svd(structure.factor(estimate.x[theta]), compute_uv=False)[-1]
         if not (_PLAIN * errors[theta] < smallest).all():
@@ -78,6 +91,8 @@ def find_ridges(problem: Problem) -> tuple[Ridge, ...]:
     fitted = products / n_rows
     totals = problem.sum(_variate_products, x, fitted, n_residual)
     whole, adjusted, with_fixed = totals
+    # A slope far from its origin is mostly absorbed, so what is left is the measure of the rest.
+    sizes = np.maximum(np.diag(adjusted), _ABSORBED * np.diag(whole))
     adjusted = adjusted - np.einsum("jpa,kpa->jk", with_fixed, with_fixed) / n_rows
 
     spans = [slice(0, n_residual)]
@@ -85,7 +100,7 @@ def find_ridges(problem: Problem) -> tuple[Ridge, ...]:
     spans += [slice(span.start + shift, span.stop + shift) for span in layout.theta + layout.rho]
     scale = np.ones(len(whole))
     for span in spans:
-        scale[span] = np.sqrt(np.diag(whole)[span].max(initial=0.0)) or 1.0
+        scale[span] = np.sqrt(sizes[span].max(initial=0.0)) or 1.0
     whole, adjusted = (matrix / scale / scale[:, None] for matrix in (whole, adjusted))
     values, vectors = np.linalg.eigh(np.nan_to_num(adjusted))
     flat = vectors[:, values < _NONE]

@@ -11,7 +11,7 @@ from sparseglmm.results.fitted import Fitted
 
 #: In standard deviations of the latent error: a predictor that leaves no doubt about a response,
 #: an error of the predictor that leaves its probability open, and an incredible random effect.
-_CERTAIN, _OPEN, _INCREDIBLE = 3.0, 2.5, 10.0
+_CERTAIN, _OPEN, _INCREDIBLE = 2.0, 2.5, 10.0
 
 
 def listed(names: Sequence[str], most: int = 12) -> str:
@@ -88,16 +88,17 @@ def near_separation_note(fit: Fitted) -> str | None:
     unit = 1.0 if family.link.name == "probit" else math.pi / math.sqrt(3)
     variances = np.nan_to_num(np.diag(estimate.covariance)[layout.beta])
     is_open = variances.sum() > (_OPEN * unit) ** 2 * max(1.0, len(variances) / 4)
+    errors, factors = np.sqrt(np.diag(estimate.covariance)), layout.unpack(estimate.x).factors
     huge = [
         labels.group
-        for labels, term, factor in zip(
-            fit.labels.terms, fit.model.terms, layout.unpack(estimate.x).factors
+        for labels, term, factor, theta in zip(
+            fit.labels.terms, fit.model.terms, factors, layout.theta
         )
         if term.structure.n_parameters
         and term.precision is None
-        and np.linalg.norm(factor) > _INCREDIBLE * unit
+        and _is_incredible(np.linalg.norm(factor) / unit, errors[theta].max() / unit)
     ]
-    if not (is_open or huge) or np.median(np.abs(estimate.eta)) < _CERTAIN * unit:
+    if not (is_open or huge) or _typical_predictor(fit) < _CERTAIN * unit:
         return None
     variance = f" and the variance of {listed(list(dict.fromkeys(huge)))}" if huge else ""
     return (
@@ -105,3 +106,16 @@ def near_separation_note(fit: Fitted) -> str | None:
         f"coefficients{variance} rests on a few rows, and Wald tests and intervals are unreliable. "
         'Use likelihood-ratio tests, a simpler model, or priors with method="mcmc".'
     )
+
+
+def _is_incredible(deviation: float, error: float) -> bool:
+    """Half the size is enough for a standard deviation that the data hardly bound."""
+    return bool(deviation > _INCREDIBLE * (0.5 if 3 * error > deviation else 1.0))
+
+
+def _typical_predictor(fit: Fitted) -> float:
+    """The median size of the linear predictor, of which only differences count in a matched set."""
+    eta, sets = fit.estimate.eta, fit.model.observations.sets
+    if sets is not None:
+        eta = eta - (np.bincount(sets, eta) / np.maximum(np.bincount(sets), 1))[sets]
+    return float(np.median(np.abs(eta)))
