@@ -136,14 +136,14 @@ def _of_method(data: pd.DataFrame, name: str, families: Sequence[str]) -> Iterat
 
 
 def _of_solvers(data: pd.DataFrame) -> Iterator[Analysis]:
-    fit = partial(_fit, data, "binomial", "binary ~ x")
+    fit = partial(_fit, data.assign(item=data["item"] + 1), "binomial", "binary ~ x")
     parents = {"animal": np.arange(20, 60), "sire": np.arange(40) // 4, "dam": np.arange(40) + 10}
-    related = {"item": sg.pedigree(pd.DataFrame(parents))}
+    related = {"item": sg.pedigree(pd.DataFrame(parents) + 1)}  # 0 means an unknown parent
     for solver in SOLVERS:
         yield fit("(1 | g) + (1 | item) + (1 | time)", solver=solver)
         yield fit("(1 | set) + (1 | item)", solver=solver)
         yield fit("(1 | item)", covariance=related, solver=solver)
-        yield fit("(1 | g:time)", covariance={"g:time": "ar1"}, solver=solver)
+    yield fit("(1 | g:time)", covariance={"g:time": "ar1"})
 
 
 def _of_many_rows(data: pd.DataFrame) -> Iterator[Analysis]:

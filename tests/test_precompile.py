@@ -22,6 +22,10 @@ def test_no_other_function_refuses_its_example():
     assert precompile.run(analyses) == len(analyses)
 
 
+def test_the_default_solver_fits_its_examples():
+    assert precompile.run(STEPS["solvers"][:3]) == 3
+
+
 def test_names_narrow_the_work():
     headings = list(precompile.steps(["poisson"], ["agq"]))
     assert headings == ["family poisson", "method agq", "solvers", "standard errors and tests"]
