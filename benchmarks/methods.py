@@ -14,7 +14,20 @@ import pandas as pd
 from benchmarks import workloads
 from benchmarks.harness import hardware, markdown_table, measure_function
 
-METHODS = ("laplace", "agq", "ghq", "pql", "mql", "gar", "hglm", "npml", "mcmc", "gee")
+METHODS = (
+    "laplace",
+    "auto",
+    "ep",
+    "agq",
+    "ghq",
+    "pql",
+    "mql",
+    "gar",
+    "hglm",
+    "npml",
+    "mcmc",
+    "gee",
+)
 #: Clusters, rows in each, and the variance of their intercepts.
 DESIGNS = ((500, 4, 2.0), (50, 40, 0.5))
 SLOPE = 1.0

@@ -13,7 +13,12 @@ from sparseglmm._checks import check_choice, check_flag
 from sparseglmm._progress import progress_bar
 from sparseglmm._threads import computing
 from sparseglmm.comparison import term_tests
-from sparseglmm.comparison.common_method import Numbered, approximation, to_common_method
+from sparseglmm.comparison.common_method import (
+    Numbered,
+    approximation,
+    check_rows,
+    to_common_method,
+)
 from sparseglmm.comparison.nesting import nesting
 from sparseglmm.comparison.result import Comparison, TermTests
 from sparseglmm.errors import ConvergenceWarning, ModelError, warn
@@ -25,7 +30,6 @@ from sparseglmm.results.support import covariance_kind, refuse_survey, require_l
 
 #: Smaller likelihood-ratio statistics are the rounding of equal likelihoods.
 _NEGLIGIBLE = 1e-6
-_OBSERVED = {"y": "responses", "trials": "trials", "weights": "weights", "sets": "strata"}
 _NO_TEST = {"statistic": math.nan, "df": math.nan, "p_value": math.nan}
 
 
@@ -90,7 +94,7 @@ def anova(
         numbered = list(enumerate(results, start=1))
         for fit in results:
             refuse_survey(fit._fitted, "A likelihood-ratio test")
-        _check_rows(numbered)
+        check_rows(numbered)
         if all(isinstance(fit, QuasiResult) for fit in results):
             if boundary is not None:
                 raise ModelError("boundary= does not apply to quasi fits.")
@@ -101,27 +105,6 @@ def anova(
         _check_approximations(numbered)
         numbered.sort(key=lambda pair: pair[1].n_parameters)
         return _likelihood_tests(numbered, mixture, notes)
-
-
-def _check_rows(fits: Sequence[Numbered]) -> None:
-    for (i, first), (j, second) in pairwise(fits):
-        a, b = first._model.observations, second._model.observations
-        are_framed = first._labels.design is not None and second._labels.design is not None
-        if len(a) != len(b) or (
-            are_framed and not first._labels.index.equals(second._labels.index)
-        ):
-            raise ModelError(
-                f"Fits {i} and {j} use different rows ({len(a):,} and {len(b):,}), so they cannot "
-                "be compared. Drop the rows with missing values first, and fit both to the rest."
-            )
-        for name, what in _OBSERVED.items():
-            observed, other = (
-                np.ones(len(a)) if v is None else v for v in (getattr(a, name), getattr(b, name))
-            )
-            if not np.array_equal(observed, other):
-                raise ModelError(
-                    f"Fits {i} and {j} have different {what}, so they cannot be compared."
-                )
 
 
 def _check_likelihoods(fits: Sequence[Numbered]) -> None:

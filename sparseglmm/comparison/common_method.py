@@ -2,13 +2,43 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
+from typing import TypeVar
+
+import numpy as np
 
 from sparseglmm.engine.estimate import Settings
+from sparseglmm.engine.identification import with_ridges
 from sparseglmm.errors import ModelError, TooLargeError
-from sparseglmm.fitting.finish import labelled
+from sparseglmm.fitting.finish import labelled, warn_about
 from sparseglmm.results.fit import FitResult
 
 Numbered = tuple[int, FitResult]
+Result = TypeVar("Result")
+
+_OBSERVED = {"y": "responses", "trials": "trials", "weights": "weights", "sets": "strata"}
+
+
+def check_rows(fits: Sequence[Numbered]) -> None:
+    """Refuse fits whose likelihoods are of different data."""
+    for (i, first), (j, second) in pairwise(fits):
+        a, b = first._model.observations, second._model.observations
+        are_framed = first._labels.design is not None and second._labels.design is not None
+        if len(a) != len(b) or (
+            are_framed and not first._labels.index.equals(second._labels.index)
+        ):
+            raise ModelError(
+                f"Fits {i} and {j} use different rows ({len(a):,} and {len(b):,}), so they cannot "
+                "be compared. Drop the rows with missing values first, and fit both to the rest."
+            )
+        for name, what in _OBSERVED.items():
+            observed, other = (
+                np.ones(len(a)) if v is None else v for v in (getattr(a, name), getattr(b, name))
+            )
+            if not np.array_equal(observed, other):
+                raise ModelError(
+                    f"Fits {i} and {j} have different {what}, so they cannot be compared."
+                )
 
 
 def approximation(fit: FitResult) -> str | None:
@@ -50,10 +80,39 @@ def to_common_method(fits: Sequence[Numbered]) -> tuple[list[Numbered], list[str
     return list(fits), []
 
 
+def with_comparable_likelihoods(results: Sequence[Result]) -> list[Result | FitResult]:
+    """The results, of which those that share their data are brought to a common method."""
+    groups: list[list[Numbered]] = []
+    for number, fit in enumerate(results):
+        if isinstance(fit, FitResult) and _has_plain_likelihood(fit):
+            alike = [group for group in groups if _share_rows(group[0], (number, fit))]
+            groups += [[]] * (not alike)
+            (alike or groups)[-1].append((number, fit))
+    common = {number: fit for group in groups for number, fit in to_common_method(group)[0]}
+    return [common.get(number, result) for number, result in enumerate(results)]
+
+
+def _has_plain_likelihood(fit: FitResult) -> bool:
+    is_plain = fit._estimate.covariance_kind == "model" and not fit._is_distributed
+    return is_plain and fit._estimate.loglik is not None
+
+
+def _share_rows(first: Numbered, second: Numbered) -> bool:
+    try:
+        check_rows([first, second])
+    except ModelError:
+        return False
+    return True
+
+
 def _refit(fit: FitResult, target: Settings) -> FitResult:
     settings = fit._settings
     is_alike = settings.method is target.method and settings.options == target.options
     if is_alike or fit._estimate.chosen is None or approximation(fit) is None:
         return fit
     settings = replace(settings, method=target.method, options=target.options)
-    return labelled(fit._model, fit._labels, settings, settings.run(fit._model))
+    estimate = with_ridges(fit._model, settings, settings.run(fit._model))
+    refitted = labelled(fit._model, fit._labels, settings, estimate)
+    if not refitted.converged:
+        warn_about(refitted)
+    return refitted

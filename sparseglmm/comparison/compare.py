@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sparseglmm._threads import computing
+from sparseglmm.comparison.common_method import with_comparable_likelihoods
 from sparseglmm.results.coefficients import Coefficients, named_results
 from sparseglmm.results.fit import FitResult
 from sparseglmm.results.outputs import intervals
@@ -23,7 +24,8 @@ def compare(
     Parameters
     ----------
     results : list or dict of results
-        The keys of a dict name the fits; those of a list are "(1)", "(2)" and so on.
+        The keys of a dict name the fits; those of a list are "(1)", "(2)" and so on. Fits of the
+        same data by ``method="auto"`` that chose different methods are refitted by a common one.
     exponentiate : bool
         Give the coefficients as odds, rate or hazard ratios.
 
@@ -44,7 +46,9 @@ def compare(
     0.74
     """
     with computing():
-        tables = {name: _table(fit, exponentiate) for name, fit in named_results(results).items()}
+        named = named_results(results)
+        fits = with_comparable_likelihoods(list(named.values()))
+        tables = {name: _table(fit, exponentiate) for name, fit in zip(named, fits, strict=True)}
     rows = dict.fromkeys(row for table in tables.values() for row in table.index)
     ordered = sorted(rows, key=lambda row: _SECTIONS.index(row[0]))
     index = pd.MultiIndex.from_tuples(ordered, names=["section", "term"])

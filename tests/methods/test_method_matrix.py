@@ -57,6 +57,7 @@ TAKES = {
     "gar": (GLM, STRUCTURES),
     "hglm": (GLM, ("nested", "crossed", "fixed")),
     "npml": (NOT_COX, ("slope",)),
+    "ep": (tuple(name for name in NOT_COX if name != "multinomial"), STRUCTURES),
     "agq": (NOT_COX, ("slope", "nested", "fixed")),
     "ghq": (NOT_COX, ("slope", "nested", "fixed")),
 }
@@ -78,7 +79,7 @@ def assert_same(first, second):
 @pytest.mark.parametrize("method", TAKES)
 def test_counts_equal_shuffled_copies_in_several_parts(method, family, monkeypatch):
     if family not in TAKES[method][0]:
-        with pytest.raises(ModelError, match=r'se method="(pql|laplace)"'):
+        with pytest.raises(ModelError, match=r'se method="(pql|laplace|auto)"'):
             fit(method, family)
         return
     counted = fit(method, family, freq_weights="w")

@@ -170,7 +170,6 @@ class _Choice:
         is_small = verdict is not None and verdict.share < _TRUSTED_SHARE
         if verdict is not None and is_small and np.array_equal(x, near.x):
             x, inverse = x + verdict.step, near.covariance
-        objective.rough_decrement = _NEAR
         optimum = objective.maximise(self._settings.max_iterations, x, inverse)
         if optimum.failure is None:
             return objective.estimate(optimum, ep.DESCRIPTION)

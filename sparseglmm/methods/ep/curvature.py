@@ -11,26 +11,29 @@ from functools import partial
 
 import numpy as np
 
-from sparseglmm._threads import parallel_map, row_chunks
+from sparseglmm._threads import parallel_map
 from sparseglmm._types import Array
+from sparseglmm.engine.fixed.curvature import nested_curvature
+from sparseglmm.engine.fixed.products import orthonormal_slots
 from sparseglmm.engine.information import average_information
 from sparseglmm.engine.layout import Parameters
 from sparseglmm.engine.mode import State
 from sparseglmm.engine.part import Part
 from sparseglmm.families.rows import RowDerivatives
 from sparseglmm.linalg.fused import weighted_gram
-from sparseglmm.methods.ep.gaussian import Gaussian, counted, gaussian_of, marginals, row_variances
+from sparseglmm.linalg.wide.gram import Symmetric
+from sparseglmm.methods.ep.gaussian import Gaussian, counted, gaussian_of, row_variances
 from sparseglmm.methods.ep.likelihood import FIRST_NODES
-from sparseglmm.methods.ep.sweeps import memory_of, settle
+from sparseglmm.methods.ep.sweeps import Piece, memory_of, settle
 from sparseglmm.methods.ep.tilted import tilt
 
-#: The step of differences, as a share of a marginal's deviation or precision.
-_STEP = 1e-5
+#: The steps of differences, as shares of a marginal's deviation and of its precision.
+_TILT, _STEP = 1e-3, 1e-5
 #: Below this deviation the skewness is rounding, and has no effect.
 _NEGLIGIBLE = 1e-3
 
 
-def last_gaussian(part: Part, parameters: Parameters) -> Gaussian | None:
+def _last_gaussian(part: Part, parameters: Parameters) -> Gaussian | None:
     """The Gaussian model of the part's last sites, with its H factored."""
     point, memory = part.at(parameters), memory_of(part)
     gaussian = None if memory is None else gaussian_of(part, point, memory.sites)
@@ -39,9 +42,9 @@ def last_gaussian(part: Part, parameters: Parameters) -> Gaussian | None:
     return gaussian
 
 
-def information(part: Part, parameters: Parameters) -> Array:
+def information(part: Part, parameters: Parameters) -> Symmetric:
     """The average information of the Gaussian model."""
-    if (gaussian := last_gaussian(part, parameters)) is None:
+    if (gaussian := _last_gaussian(part, parameters)) is None:
         return np.eye(part.layout.size)
     point, sites, effects, _ = gaussian
     mean = part.slots.times(point.design, effects, point.fixed)
@@ -57,26 +60,26 @@ def information(part: Part, parameters: Parameters) -> Array:
     return average_information(part, state)
 
 
-def coefficient_information(part: Part, parameters: Parameters, nodes: int) -> Array:
-    """Minus the Hessian in beta, at the point of the last sweeps."""
-    gaussian = last_gaussian(part, parameters)
-    assert gaussian is not None, "the point was evaluated"
-    of_span = partial(_skewness, part, gaussian, nodes)
-    variance, third = np.hstack(parallel_map(of_span, row_chunks(len(part.obs))))
+def coefficient_information(part: Part, parameters: Parameters, nodes: int) -> Symmetric:
+    """Minus the Hessian in beta."""
+    found = settle(part, part.at(parameters), 1e-4, nodes)
+    assert found is not None, "the point was evaluated"
+    gaussian = found.gaussian
+    variance, third = np.hstack(parallel_map(partial(_skewness, nodes), found.pieces))
+    del found  # its pieces are large
     precision = counted(gaussian.sites[1], part.obs)
     own, third = counted(0.5 * (third * variance) ** 2, part.obs), counted(third, part.obs)
+    if (unit := orthonormal_slots(part, gaussian.point.design)) is not None:
+        return nested_curvature(part, unit, precision, own, third)
     return _column_by_column(part, gaussian, precision, own, third)
 
 
-def _skewness(part: Part, gaussian: Gaussian, nodes: int, span: slice) -> Array:
+def _skewness(nodes: int, piece: Piece) -> Array:
     """The variances and t. A tilt of the cavity changes the variance by the third cumulant."""
-    rows = marginals(part, gaussian, span)
-    if rows is None:
-        return np.zeros((2, span.stop - span.start))
-    deviation, level = rows.site[1], tilt(rows, nodes).precision_change
-    rows.site[2] -= 100 * _STEP / deviation
-    third = (level - tilt(rows, nodes).precision_change) / (100 * _STEP * deviation)
-    return np.array([deviation**2, np.where(deviation > _NEGLIGIBLE, third, 0.0)])
+    site = piece.rows.site.copy()
+    site[2] -= _TILT / site[1]
+    change = piece.tilted.precision_change - tilt(piece.rows._replace(site=site), nodes)[1]
+    return np.array([site[1] ** 2, np.where(site[1] > _NEGLIGIBLE, change / (_TILT * site[1]), 0)])
 
 
 def _column_by_column(

@@ -1,5 +1,7 @@
 """Maximum likelihood by expectation propagation."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from sparseglmm._types import Array
@@ -15,8 +17,16 @@ from sparseglmm.errors import ModelError
 from sparseglmm.families.base import Family
 from sparseglmm.methods.ep import likelihood
 from sparseglmm.methods.ep.objective import PropagationObjective
+from sparseglmm.methods.ep.sweeps import memory_of
 
 DESCRIPTION = "maximum likelihood (expectation propagation)"
+#: Where the data leave the effects this share of the latent error's variance, their distribution
+#: is skewed enough to bias the variances by several percent.
+_UNCERTAIN = 0.3
+_LARGE_VARIANCES = (
+    "The variances are large for clusters this small, and expectation propagation then "
+    'understates them. method="auto" measures the error, and removes it for nested terms.'
+)
 
 
 def estimate(model: Model, settings: Settings) -> Estimate:
@@ -30,7 +40,7 @@ def estimate_problem(problem: Problem, settings: Settings) -> Estimate:
         return laplace.estimate_problem(problem, settings)
     if reason := family_obstacle(problem.family):
         raise ModelError(
-            f'method="ep" does not apply: {reason}. Use method="laplace", or "agq" for nested terms.'
+            f'method="ep" does not apply: {reason}. Use method="auto", or "agq" for nested terms.'
         )
     if reason := solver_obstacle(problem):
         raise ModelError(
@@ -38,7 +48,16 @@ def estimate_problem(problem: Problem, settings: Settings) -> Estimate:
             '"superlu" if the factor fits in memory.'
         )
     objective = PropagationObjective(problem, find_start(problem))
-    return objective.estimate(objective.maximise(settings.max_iterations), DESCRIPTION)
+    found = objective.estimate(objective.maximise(settings.max_iterations), DESCRIPTION)
+    latent = problem.family.latent_variance
+    if latent and problem.on_sample(_typical_variance) > _UNCERTAIN * latent:
+        return replace(found, notes=(*found.notes, _LARGE_VARIANCES))
+    return found
+
+
+def _typical_variance(part: Part) -> float:
+    memory = memory_of(part)
+    return 0.0 if memory is None else float(np.mean(memory.sample.site[1] ** 2))
 
 
 def family_obstacle(family: Family) -> str | None:

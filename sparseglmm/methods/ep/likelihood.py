@@ -56,8 +56,7 @@ def row_scores(part: Part, x: Array) -> RowScores:
     """Shares of the gradient, which add up within top-level clusters."""
     parameters = part.layout.unpack(x)
     point = part.at(parameters)
-    settle(part, point, 1e-2, FIRST_NODES)
-    found = settle(part, point, 1e-12, needed_nodes(part, len(part.obs)))
+    found = settle(part, point, 1e-12, needed_nodes(part, parameters, len(part.obs)))
     assert found is not None, "x was a fitted value"
     _, sites, effects, inverse = found.gaussian
     _, slope, _, by_auxiliary = _over_pieces(part, found)
@@ -86,8 +85,10 @@ def _of_piece(part: Part, gaussian: Gaussian, piece: Piece) -> tuple[Any, ...]:
     return counted(log_mass, obs).sum(), slope, products, by_auxiliary
 
 
-def needed_nodes(part: Part, n_rows: float) -> int:
+def needed_nodes(part: Part, parameters: Parameters, n_rows: float) -> int:
     """How many nodes the part's last marginals need, in a model of this many rows."""
+    if memory_of(part) is None:
+        settle(part, part.at(parameters), 1e-2, FIRST_NODES)
     memory = memory_of(part)
     return FIRST_NODES if memory is None else choose_nodes(memory.sample, row_error(n_rows))
 

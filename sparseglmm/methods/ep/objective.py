@@ -24,9 +24,11 @@ _FAR = 0.1
 #: The nodes stay over a step as short as this.
 _DIFFERENCE = 5e-3
 #: The decrement of the sites bounds the error of the gradient, which in practice is far smaller.
-_SLACK = 1e3
+_SLACK, _MOST_SLACK = 1e4, 1e-6
 #: The search ends at this multiple of the usual decrement, which spares it many sweeps.
-_COARSENESS = 1e3
+_COARSENESS = 1e5
+#: The decrement that ends the first stage of a search.
+_NEAR = 1e-3
 #: From this size on the coefficients' Hessian comes from a formula, and not from further sweeps.
 _MANY_COEFFICIENTS, _MANY_ROWS = 30, 20_000
 
@@ -51,7 +53,7 @@ class PropagationObjective(MarginalObjective):
         self._n_unsettled, self._is_searching = 0, False
 
     def evaluate(self, x: Array, tolerance: float) -> Evaluation | None:
-        tolerance = max(tolerance, min(_SLACK * tolerance, 100 * tolerance**0.5, 1.0))
+        tolerance = max(tolerance, min(_SLACK * tolerance, _MOST_SLACK))
         found = super().evaluate(x, tolerance)
         if found is not None and self._has_new_nodes(x):
             found = super().evaluate(x, tolerance)
@@ -70,7 +72,8 @@ class PropagationObjective(MarginalObjective):
             return False
         if self._last is not None and np.allclose(x, self._last.x, rtol=0, atol=_DIFFERENCE):
             return False  # a difference of gradients needs one rule at both ends
-        needed = self.problem.on_sample(likelihood.needed_nodes, self.problem.total_weight)
+        arguments = self.problem.layout.unpack(x), self.problem.total_weight
+        needed = self.problem.on_sample(likelihood.needed_nodes, *arguments)
         were_too_few, self.nodes, self._counted_at = needed > 1.5 * self.nodes, needed, x.copy()
         self.contribution = partial(likelihood.contribution, nodes=needed)
         return were_too_few
@@ -96,7 +99,7 @@ class PropagationObjective(MarginalObjective):
         """Search from x, and fail if the sweeps do not settle where it ends."""
         self._n_unsettled, self._is_searching = 0, True
         try:
-            optimum = super().maximise(max_iterations, x, inverse, measure=measure)
+            optimum = self._search(max_iterations, x, inverse, measure)
         except _UnsettledError:
             assert self._last is not None
             return Optimum(self._last.x, positive_inverse(self.metric(self._last.x)), UNSETTLED, 0)
@@ -104,3 +107,24 @@ class PropagationObjective(MarginalObjective):
             self._is_searching = False
         is_settled = self._last is None or math.isfinite(self._last.noise)
         return optimum if is_settled else optimum._replace(failure=UNSETTLED)
+
+    def _search(
+        self, max_iterations: int, x: Array | None, inverse: Array | None, measure: bool
+    ) -> Optimum:
+        """A rough stage comes first, since a precise evaluation takes three times the sweeps."""
+        if not measure:
+            return super().maximise(max_iterations, x, inverse, measure=False)
+        usual, self.rough_decrement = self.rough_decrement, _NEAR
+        try:
+            rough = super().maximise(max_iterations, x, inverse, measure=False)
+            left = max_iterations - rough.n_iterations
+            if rough.failure is not None:
+                return rough
+            self.rough_decrement = _NEAR / 100
+            optimum = super().maximise(left, rough.x, rough.covariance)
+        finally:
+            self.rough_decrement = usual
+        if optimum.failure is not None:
+            failure = optimum.failure.replace(f"iterations={left}", f"iterations={max_iterations}")
+            optimum = optimum._replace(failure=failure)
+        return optimum._replace(n_iterations=rough.n_iterations + optimum.n_iterations)

@@ -100,7 +100,9 @@ def _sweep(
             # The last step left a cavity improper, or overflowed: take half of it.
             share, sites = share / 2, (sites + before) / 2
             continue
-        is_settled = decrement <= tolerance or 0.9 * previous < decrement < _ROUNDING
+        # Sites that had not answered a step at all would give the search a false curvature.
+        allowed = tolerance if before is not None else 1e-3 * tolerance
+        is_settled = decrement <= allowed or 0.9 * previous < decrement < _ROUNDING
         # Sweeps that swing are cured by damping, and those that creep are prolonged by it.
         is_slow = before is not None and decrement > 0.4 * previous
         if is_slow and np.vdot(moved - sites, sites - before) < 0:
