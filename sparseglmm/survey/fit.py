@@ -8,6 +8,7 @@ from sparseglmm._types import Array
 from sparseglmm.design import as_frame
 from sparseglmm.engine import laplace
 from sparseglmm.engine.estimate import Estimate, Settings
+from sparseglmm.engine.identification import with_ridges
 from sparseglmm.engine.model import Model
 from sparseglmm.errors import ModelError
 from sparseglmm.fitting.build import read_model
@@ -54,9 +55,10 @@ def fit_survey(formula: str, data: Any, request: Request, survey: Survey) -> Sur
         settings = _weighting_groups(replace(request, method=request.method or "agq"))
     weighting = read_weighting(survey, model, design, sample.weights, (), sample.stage_weights)
     warn_if_unweighted(weighting.flat_within, weighting.levels.weights[0], sample.weights)
-    model = weighting.apply()
+    unweighted, model = model, weighting.apply()
     estimate = settings.run(model)
     settings = settings.of(estimate)
+    estimate = with_ridges(unweighted, settings, estimate, is_weighted=True)
     covariance, sampling, notes = fit_variance(
         model, design, settings, estimate, sample, weighting.apply
     )

@@ -92,6 +92,13 @@ def test_a_slope_on_two_visits_still_gives_the_paired_t_test():
     assert fit.pvalues["t"] == pytest.approx(paired.pvalue, rel=1e-3)
 
 
+def test_sampling_weights_do_not_pass_for_repeated_rows():
+    survey = sg.Survey(weights="w", psu="top")
+    with pytest.warns(IdentificationWarning, match="residual variance"):
+        sg.fit("y ~ t + (t | g)", visits(2), survey=survey)
+    assert "Not identified" not in sg.fit("y ~ t + (t | g)", visits(4), survey=survey).summary()
+
+
 def test_a_dask_frame_is_examined_too():
     dd = pytest.importorskip("dask.dataframe")
     with pytest.warns(IdentificationWarning, match="residual variance"):
