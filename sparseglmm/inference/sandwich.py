@@ -11,7 +11,7 @@ from sparseglmm._threads import parallel_map
 from sparseglmm._types import Array
 from sparseglmm.engine import glm, laplace
 from sparseglmm.engine.estimate import Estimate, Settings
-from sparseglmm.engine.information import observed_information
+from sparseglmm.engine.information import auxiliary_information, observed_information
 from sparseglmm.engine.part import Part
 from sparseglmm.engine.problem import Problem
 from sparseglmm.engine.refit import settled
@@ -19,6 +19,7 @@ from sparseglmm.engine.scores import RowScores, share_out
 from sparseglmm.families.rows import RowFamily
 from sparseglmm.linalg.dense import inverse_root, positive_inverse
 from sparseglmm.linalg.pattern import sort_by_key
+from sparseglmm.linalg.wide.gram import Symmetric, bordered
 
 Scorer = Callable[[Part, Array, Settings], RowScores]
 
@@ -83,16 +84,14 @@ def bread(problem: Problem, settings: Settings, estimate: Estimate) -> Array:
     return positive_inverse(problem.sum(_information, estimate.x) + pinned.T @ pinned)
 
 
-def _information(part: Part, x: Array) -> Array:
-    predictors = glm.fixed_predictors(part, x)
-    information = np.asarray(
-        observed_information(part, part.family.evaluate(part.obs, *predictors))
-    )
-    if part.family.is_glm:
-        beta, alpha = part.layout.beta, part.layout.alpha
-        information[beta, alpha] = information[alpha, beta] = 0.0
-        information[beta, beta] = part.fixed.gram(_expected_weights(part, x))
-    return information
+def _information(part: Part, x: Array) -> Symmetric:
+    derivatives = part.family.evaluate(part.obs, *glm.fixed_predictors(part, x))
+    if not part.family.is_glm:
+        return observed_information(part, derivatives)
+    border = np.zeros((part.auxiliary.size, len(x)))
+    if len(border):
+        border[:, part.layout.alpha] = auxiliary_information(part, derivatives.auxiliary())
+    return bordered(part.fixed.gram(_expected_weights(part, x)), border)
 
 
 def _expected_weights(part: Part, x: Array) -> Array:
@@ -212,7 +211,7 @@ def reduced_sums(grams: Array, scores: Array, contrasts: Array) -> ReducedSums:
 
 
 def _orthonormal_columns(part: Part, x: Array, root: Array) -> Array:
-    return root.T @ (part.X * np.sqrt(_expected_weights(part, x)))
+    return part.fixed.combine(root.T) * np.sqrt(_expected_weights(part, x))
 
 
 @kernel

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -36,7 +37,7 @@ class DenseDesign:
         nothing = np.zeros((self.columns.shape[1], 0), np.uint16)
         return RawColumns(self.columns, Entries.of_codes(nothing, None, 0))
 
-    def of_raw(self, gram: Array) -> Symmetric:
+    def of_raw(self, gram: Any) -> Symmetric:
         """A sum of products of the raw columns, as one of the whitened columns."""
         return gram.toarray() if sparse.issparse(gram) else gram
 
@@ -90,7 +91,7 @@ class CodedDesign:
             out[:, rows] = self.basis.to_white(self.raw.take(rows).toarray().T).T
         return out
 
-    def of_raw(self, gram: Array) -> Symmetric:
+    def of_raw(self, gram: Any) -> Symmetric:
         return Gram(gram, self.basis)
 
     def take(self, rows: Array | slice) -> "CodedDesign":
