@@ -62,7 +62,8 @@ def to_common_method(fits: Sequence[Numbered]) -> tuple[list[Numbered], list[str
     from sparseglmm.methods.auto.estimate import CANDIDATES, with_method
 
     if named:
-        targets = [named[0]._settings] if named[0]._settings.method in CANDIDATES else []
+        is_candidate = any(named[0]._settings.method is method for method in CANDIDATES)
+        targets = [named[0]._settings] if is_candidate else []
     else:
         best = min(CANDIDATES.index(fit._settings.method) for fit in inexact)
         targets = [with_method(inexact[0]._settings, method) for method in CANDIDATES[best:]]
