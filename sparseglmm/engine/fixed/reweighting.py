@@ -3,24 +3,26 @@
 Each starts at the full sample's estimate, and takes quasi-Newton steps from its Hessian.
 """
 
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
 
+from sparseglmm._jit import kernel
 from sparseglmm._threads import row_chunks
 from sparseglmm._types import Array
 from sparseglmm.engine.estimate import Estimate
 from sparseglmm.engine.glm import FixedObjective, fixed_predictors
 from sparseglmm.engine.part import Part
 from sparseglmm.engine.problem import Problem
+from sparseglmm.families.base import Observations
 from sparseglmm.linalg.dense import positive_inverse
 
-#: A fit ends when its squared distance from the maximum has shrunk by this factor.
-_SHRINKAGE = 1e-10
+#: A fit takes its last step when its squared distance from the maximum has shrunk by this factor.
+_SHRINKAGE = 1e-8
 #: Newton's method is the better way for a fit that takes more passes, as under separation.
 _MOST_PASSES = 16
 #: Rows times fits of one block, which stays in cache.
-_BLOCK = 80_000
+_BLOCK = 60_000
 
 
 def can_share_passes(problem: Problem, x: Array) -> bool:
@@ -83,37 +85,67 @@ def _is_diagonal(part: Part, x: Array) -> bool:
 def _first_gradients(part: Part, x: Array, ratios: Array) -> Array:
     """As `_gradients`, where all fits are at x and so have the same scores."""
     derivatives = part.family.evaluate(part.obs, *fixed_predictors(part, x))
-    ratios, out = ratios[:, part.rows], np.zeros((len(ratios), len(x)))
+    ratios, raw = ratios[:, part.rows], part.fixed.raw
+    totals = np.zeros((len(ratios), raw.n_columns))
     for rows in row_chunks(len(part.obs), max(_BLOCK // len(ratios), 1)):
         scores = np.multiply(ratios[:, rows], derivatives.score[rows], order="F")
-        out[:, part.layout.beta] += part.fixed.take(rows).project(scores)
-    if part.auxiliary.size:
-        out[:, part.layout.alpha] = ratios @ part.auxiliary.per_row(derivatives.auxiliary_score()).T
-    return out
+        totals += raw.take(rows).project(scores)
+    out = part.fixed.basis.to_white(totals)
+    if not part.auxiliary.size:
+        return out
+    return np.hstack([out, ratios @ part.auxiliary.per_row(derivatives.auxiliary_score()).T])
 
 
 def _gradients(part: Part, x: Array, ratios: Array, active: Array) -> Array:
     """The gradient of each active fit at its row of x. A row's fits lie side by side."""
+    assert isinstance(part.rows, slice)
     layout, count, designs = part.layout, len(x), part.auxiliary.designs
-    ratios, out = ratios[:, part.rows], np.zeros_like(x)
-    unweighted = replace(part.obs, weights=None)
+    raw, basis, weights = (
+        part.fixed.raw,
+        part.fixed.basis,
+        part.obs.weighted(np.ones(len(part.obs))),
+    )
+    coefficients = np.asfortranarray(basis.to_raw(x[:, layout.beta]))
     constants = np.array([part.auxiliary.predictors(alpha) for alpha in x[:, layout.alpha]])
+    totals, by_alpha = np.zeros_like(coefficients), np.zeros_like(x[:, layout.alpha])
     for rows in row_chunks(len(part.obs), max(_BLOCK // count, 1)):
-        fixed, n_rows = part.fixed.take(rows), rows.stop - rows.start
-        eta = fixed.combine(x[:, layout.beta], by_row=True)
+        columns, n_rows = raw.take(rows), rows.stop - rows.start
+        eta = columns.combine(coefficients, by_row=True)
         if part.offset is not None:
             eta += part.offset[rows]
-        obs = unweighted.take(np.repeat(np.arange(rows.start, rows.stop), count))
         auxiliary = [np.tile(constants[:, j, 0], n_rows) for j in range(len(designs))]
+        obs = _repeated(part.obs.take(rows), count)
         derivatives = part.family.evaluate(obs, eta.T.ravel(), auxiliary)
-        weights = ratios[active, rows]
-        if part.obs.weights is not None:
-            weights *= part.obs.weights[rows]
-        scores = derivatives.score.reshape(n_rows, count) * weights.T
-        if not np.isfinite(derivatives.loglik.sum()):  # a step has left the range of the link
-            scores += 0.0 * derivatives.loglik.reshape(n_rows, count)
-        out[:, layout.beta] += fixed.project(scores.T)
+        factors = derivatives.loglik, weights[rows], ratios, active, part.rows.start + rows.start
+        scores = np.empty((n_rows, count))
+        _weigh(derivatives.score, *factors, scores)
+        totals += columns.project(scores.T)
         for design, score in zip(designs, derivatives.auxiliary_score() if designs else ()):
-            totals = np.einsum("nr,rn->r", score.reshape(n_rows, count), weights)
-            out[:, layout.alpha][:, design.parameters] += totals[:, None]
-    return out
+            _weigh(score, *factors, scores)
+            by_alpha[:, design.parameters] += scores.sum(axis=0)[:, None]
+    return np.hstack([basis.to_white(totals), by_alpha])
+
+
+def _repeated(obs: Observations, count: int) -> Observations:
+    """Each row `count` times, without its weight."""
+    obs = replace(obs, weights=None)
+    columns = {field.name: getattr(obs, field.name) for field in fields(obs)}
+    return replace(obs, **{k: v.repeat(count, 0) for k, v in columns.items() if v is not None})
+
+
+@kernel
+def _weigh(
+    score: Array,
+    loglik: Array,
+    weights: Array,
+    ratios: Array,
+    active: Array,
+    first: int,
+    out: Array,
+) -> None:
+    """The weighted scores, which are NaN where a step has left the range of the link."""
+    count = len(active)
+    for i in range(len(weights)):
+        for k in range(count):
+            value = score[i * count + k] + 0.0 * loglik[i * count + k]
+            out[i, k] = value * weights[i] * ratios[active[k], first + i]

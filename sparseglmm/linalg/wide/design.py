@@ -37,6 +37,11 @@ class DenseDesign:
         nothing = np.zeros((self.columns.shape[1], 0), np.uint16)
         return RawColumns(self.columns, Entries.of_codes(nothing, None, 0))
 
+    @property
+    def basis(self) -> Basis:
+        """The whitened columns as combinations of the raw ones."""
+        return Basis(np.eye(self.rank))
+
     def of_raw(self, gram: Any) -> Symmetric:
         """A sum of products of the raw columns, as one of the whitened columns."""
         return gram.toarray() if sparse.issparse(gram) else gram
@@ -45,9 +50,9 @@ class DenseDesign:
         """The given rows only."""
         return DenseDesign(self.columns[:, rows])
 
-    def combine(self, coefficients: Array, *, by_row: bool = False) -> Array:
-        """(k, n) from (k, rank) coefficients, or (n,) from (rank,); Fortran order if `by_row`."""
-        return (self.columns.T @ coefficients.T).T if by_row else coefficients @ self.columns
+    def combine(self, coefficients: Array) -> Array:
+        """(k, n) from (k, rank) coefficients, or (n,) from (rank,)."""
+        return coefficients @ self.columns
 
     def project(self, vectors: Array) -> Array:
         """(k, rank) products with (k, n) vectors, or (rank,) with (n,)."""
@@ -97,8 +102,8 @@ class CodedDesign:
     def take(self, rows: Array | slice) -> "CodedDesign":
         return CodedDesign(self.raw.take(rows), self.basis)
 
-    def combine(self, coefficients: Array, *, by_row: bool = False) -> Array:
-        out = self.raw.combine(self.basis.to_raw(np.atleast_2d(coefficients)), by_row=by_row)
+    def combine(self, coefficients: Array) -> Array:
+        out = self.raw.combine(self.basis.to_raw(np.atleast_2d(coefficients)))
         return out if coefficients.ndim > 1 else out[0]
 
     def project(self, vectors: Array) -> Array:

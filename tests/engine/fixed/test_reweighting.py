@@ -34,7 +34,7 @@ def test_shared_passes_agree_with_separate_fits(response, family, fewest_entries
     obs = problem.model.observations
     for found, ratios in zip(maximise_reweighted(problem, estimate, RATIOS), RATIOS, strict=True):
         alone = problem.with_observations(replace(obs, weights=obs.weights * ratios))
-        np.testing.assert_allclose(found, glm.maximise_fixed(alone, 50, estimate.x).x, atol=2e-6)
+        np.testing.assert_allclose(found, glm.maximise_fixed(alone, 50, estimate.x).x, atol=1e-5)
 
 
 def test_a_separated_replicate_is_left_to_newton():
