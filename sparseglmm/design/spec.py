@@ -127,6 +127,8 @@ class SideMatrix(ModelMatrix):
     """The matrix of a one-sided formula, and the sum of its offset() terms."""
 
     offset: np.ndarray | None = None
+    #: Whether it is an intercept, and the offset comes from precision weights alone.
+    is_weighted: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -79,12 +79,13 @@ class AuxiliaryDesign:
     parameters: slice
     #: (n,); only beside a matrix, which may have no columns.
     offset: Array | None = None
+    #: Whether the matrix is an intercept, and the offset comes from precision weights alone.
+    is_weighted: bool = False
 
-    @cached_property
+    @property
     def is_single(self) -> bool:
-        """Whether it is one parameter for all rows, apart from any offset."""
-        matrix = self.matrix
-        return matrix is None or (matrix.shape[1] == 1 and bool((matrix == 1).all()))
+        """Whether it is one parameter for all rows, apart from their weights."""
+        return self.matrix is None or self.is_weighted
 
     def predictor(self, alpha: Array) -> Array:
         """The predictor, (n,) or (1,)."""

@@ -82,7 +82,9 @@ def build_auxiliary(
     matrices, starts, transforms, labels = zip(*(prepared[name] for name in family.auxiliary_names))
     bounds = np.cumsum([0, *map(len, starts)])
     offsets = [side[name].offset if name in side else None for name in family.auxiliary_names]
-    designs = tuple(map(AuxiliaryDesign, matrices, map(slice, bounds, bounds[1:]), offsets))
+    weighted = [name in side and side[name].is_weighted for name in family.auxiliary_names]
+    spans = map(slice, bounds, bounds[1:])
+    designs = tuple(map(AuxiliaryDesign, matrices, spans, offsets, weighted))
     shift = None
     if family.auxiliary_is_location:  # the thresholds took up the means of the centred X
         shift = np.zeros((bounds[-1], fixed.rank))

@@ -48,5 +48,6 @@ def with_row_variances(design: Design | NewDesign) -> Mapping[str, SideMatrix]:
         if (values <= 0).any():
             raise row_error(f"{what} must be positive", values <= 0, values, column.index)
         known = _POWERS[key] * np.log(values) + (0.0 if matrix.offset is None else matrix.offset)
-        return {**design.side, "dispersion": replace(matrix, offset=known)}
+        is_weighted = matrix.names == ("Intercept",) and matrix.offset is None
+        return {**design.side, "dispersion": replace(matrix, offset=known, is_weighted=is_weighted)}
     return design.side

@@ -19,6 +19,7 @@ from sparseglmm.engine.mode import State
 from sparseglmm.engine.model import Model
 from sparseglmm.engine.part import Block, Part
 from sparseglmm.engine.prior import Related
+from sparseglmm.families.rows import RowFamily
 
 #: The entries of the right sides that are solved for at once.
 _BATCH = 2**21
@@ -55,12 +56,16 @@ def mode_slopes(part: Part, state: State) -> Array:
     """(location parameters, effects): the derivatives of the mode, with H factored there."""
     layout, design, derivatives = part.layout, state.point.design, state.derivatives
     pulls = np.empty((layout.location.stop, len(state.effects)))
-    origin = part.fixed_predictor(np.zeros(layout.beta_shape))
-    for j in range(layout.beta.stop):
-        column = part.fixed_predictor(np.eye(1, layout.beta.stop, j).reshape(layout.beta_shape))
-        pulls[j] = -part.slots.transposed_times(
-            design, derivatives.times((column - origin)[None])[0]
-        )
+    if part.n_predictors == 1 and isinstance(part.family, RowFamily):
+        weighted = derivatives.times(design)
+        totals = part.fixed.totals(part.slots.index, weighted, len(state.effects))
+        pulls[layout.beta] = -totals.columns
+    else:
+        origin = part.fixed_predictor(np.zeros(layout.beta_shape))
+        for j in range(layout.beta.stop):
+            unit = np.eye(1, layout.beta.stop, j).reshape(layout.beta_shape)
+            column = part.fixed_predictor(unit) - origin
+            pulls[j] = -part.slots.transposed_times(design, derivatives.times(column[None])[0])
     if layout.location.stop > layout.beta.stop:
         cross, size = derivatives.auxiliary().cross, part.auxiliary.size
         origins = part.auxiliary.predictors(np.zeros(size))

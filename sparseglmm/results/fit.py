@@ -138,7 +138,7 @@ class FitResult(AfterFit):
     def dispersion(self) -> float | pd.Series:
         """The dispersion phi: 1 if the family has none, and one per row if it has a formula.
 
-        With `precision_weights` or an offset alone, it is that of a row of weight 1 or offset 0.
+        With `precision_weights`, it is that of a row of weight 1.
         """
         return parameters.dispersion(self._fitted)
 
