@@ -226,7 +226,7 @@ class Reading(NamedTuple):
         of_used = (field[used] for field in (*self.census, n_weighted))
         df, description = units.describe_strata(survey, *of_used, int(n_weighted.sum()))
         if self.scheme is not None:
-            df = survey.df or min(df, self.n_replicates - 1)
+            df = survey.df or min(df, self.scheme.df)
             made = describe_replicates(self.n_replicates, self.scheme.kind)
             description = f"{description.split(';')[0]}; {made}"
         return float(df), self._with_steps(description)

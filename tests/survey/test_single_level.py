@@ -69,7 +69,9 @@ def test_matched_sets_are_the_default_psus():
     formula = "case ~ estrogen + strata(set)"
     fit = sg.fit(formula, data, "conditional_logit", survey=sg.Survey(weights="w"))
     copies = data[data["w"] == 2].assign(copy=1)
-    doubled = pd.concat([data.assign(copy=0), copies]).eval("pair = 2 * set + copy")
+    doubled = pd.concat([data.assign(copy=0), copies]).eval(
+        "pair = 2 * set + copy", engine="python"
+    )
     plain = sg.fit("case ~ estrogen + strata(pair)", doubled, "conditional_logit")
     pd.testing.assert_frame_equal(fit.tidy(), sg.robust_se(plain, "set").tidy(), rtol=1e-5)
     with pytest.raises(DataError, match="constant within each matched set"):

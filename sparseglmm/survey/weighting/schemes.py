@@ -72,6 +72,9 @@ def make_scheme(reading: "Reading", options: Options) -> Scheme:
         raise ModelError("Every PSU of the population was sampled, so no replicate would differ.")
     make = {"jackknife": _jackknife, "bootstrap": _bootstrap}.get(options.kind, _halves)
     factors, multipliers = make(units, options)
+    df = len(factors) - 1
+    if make is _halves:  # they show one contrast in each stratum
+        df = min(df, int(units.is_varied.sum()))
     is_lonely = (counts == 1) & (unsampled > 0)
     if design.lonely == "average":
         multipliers *= len(counts) / (len(counts) - is_lonely.sum())
@@ -82,7 +85,7 @@ def make_scheme(reading: "Reading", options: Options) -> Scheme:
         multipliers = np.append(multipliers, unsampled[strata[lonely]])
     factors = np.vstack([np.ones(len(strata)), factors])
     spread = Spread(multipliers, options.about_mean)
-    return Scheme(options.kind, labels, factors, spread)
+    return Scheme(options.kind, labels, factors, spread, df)
 
 
 def _all_units(reading: "Reading") -> tuple[pd.Index, Array]:

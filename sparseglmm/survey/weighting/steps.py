@@ -87,6 +87,8 @@ class Scheme:
     #: (1 + replicates, PSUs): what each set multiplies the weights by. The first is all ones.
     factors: Array
     spread: Spread
+    #: The most degrees of freedom that they can show.
+    df: int
 
     def positions(self, layout: "Layout") -> Array:
         """Where a partition's PSUs stand among `labels`."""
