@@ -9,8 +9,9 @@ from scipy import special
 
 from sparseglmm._types import Array
 from sparseglmm.families.base import AuxiliaryDerivatives, Observations, Predictors
+from sparseglmm.families.binomial import Binomial
 from sparseglmm.families.extended import VANISHED
-from sparseglmm.families.rows import RowFamily, Tails
+from sparseglmm.families.rows import RowFamily, Tails, per_row
 from sparseglmm.families.zero_inflated import ExtraZeros
 
 
@@ -28,21 +29,20 @@ class Hurdle(ExtraZeros):
         if len(rows):
             for target, values in zip(table, self.nominal.natural_derivatives(*arguments)):
                 target[rows] = values
-        table[0] += obs.remember(_log_crossing, auxiliary[-1])
+        table[0] += _crossing(obs, auxiliary)[0]
         return table
 
     def natural_auxiliary(
         self, obs: Observations, psi: Array, auxiliary: Predictors
     ) -> AuxiliaryDerivatives:
         (rows, arguments), last = _beyond(obs, psi, auxiliary), len(auxiliary) - 1
-        logit, out = np.maximum(auxiliary[-1], VANISHED), np.zeros((3, last + 1, len(psi)))
-        pi, rest = special.expit(logit), special.expit(-logit)
-        out[0, last] = np.where(obs.y == 0, rest, -pi)
-        information = {(last, last): np.broadcast_to(pi * rest, psi.shape).copy()}
+        out, (_, score, own) = np.zeros((3, last + 1, len(psi))), _crossing(obs, auxiliary)
+        out[0, last], information = score, {(last, last): own}
         if last and len(rows):
             inner = self.nominal.natural_auxiliary(*arguments)
             for target, values in zip(out, inner[:3]):
-                target[:last, rows] = values
+                for j in range(last):
+                    target[j][rows] = values[j]
             for pair, values in inner.information.items():
                 information[pair] = _spread(values, rows, obs)
         return AuxiliaryDerivatives(out[0], out[1], out[2], information)
@@ -66,7 +66,7 @@ class Hurdle(ExtraZeros):
 
     def unit_deviance(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Array:
         rows, arguments = _beyond(obs, eta, auxiliary)
-        deviance = -2 * _log_crossing(obs, auxiliary[-1]) * self.deviance_scale(auxiliary)
+        deviance = -2 * _crossing(obs, auxiliary)[0] * self.deviance_scale(auxiliary)
         if len(rows):
             deviance[rows] = self.nominal.unit_deviance(*arguments)
         return deviance
@@ -98,7 +98,11 @@ def _spread(values: Array | float, rows: Array, obs: Observations) -> Array:
     return out
 
 
-def _log_crossing(obs: Observations, logit: Array) -> Array:
-    """The log-probability of being zero or not, as each row is."""
-    logit = np.maximum(logit, VANISHED)
-    return np.where(obs.y == 0, special.log_expit(logit), special.log_expit(-logit))
+def _crossing(obs: Observations, auxiliary: Predictors) -> Array:
+    """The log-likelihood of being zero or not, and its score and information in the logit."""
+    return obs.remember(_logistic, auxiliary[-1])
+
+
+def _logistic(obs: Observations, logit: Array) -> Array:
+    zeros, logit = Observations((obs.y == 0) * 1.0), np.maximum(logit, VANISHED)
+    return Binomial().natural_derivatives(zeros, per_row(logit, obs.y), ())[:3]

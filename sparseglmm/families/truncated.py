@@ -44,19 +44,10 @@ class _Truncated(RowFamily):
         self, obs: Observations, psi: Array, auxiliary: Predictors
     ) -> AuxiliaryDerivatives:
         zeros = obs.remember(_zeros)
-        log_zero, t, b, _ = self.whole.natural_derivatives(zeros, psi, auxiliary)
+        table = self.whole.natural_derivatives(zeros, psi, auxiliary)
         found, zero = (self.whole.natural_auxiliary(o, psi, auxiliary) for o in (obs, zeros))
-        odds = 1 / np.expm1(-log_zero)
-        score, cross, u = odds * zero.score, odds * zero.cross, odds * t
-        both = score + zero.score
-        slope = odds * (zero.slope + both * b) - 2 * (u + t) * cross - both * u * (2 * u + t)
-        information = found.information[0, 0] + odds * zero.information[0, 0] - (score * both)[0]
-        return AuxiliaryDerivatives(
-            found.score + score,
-            found.cross + cross + both * u,
-            found.slope + slope,
-            {(0, 0): information},
-        )
+        _truncate_dispersion(*table[:3], _rows(zero), _rows(found))
+        return found
 
     def constant(self, obs: Observations) -> Array:
         return self.whole.constant(obs)
@@ -152,6 +143,11 @@ def _zeros(obs: Observations) -> Observations:
     return Observations(np.zeros(len(obs)))
 
 
+def _rows(derivatives: AuxiliaryDerivatives) -> tuple[Array, ...]:
+    score, cross, slope, information = derivatives
+    return score[0], cross[0], slope[0], information[0, 0]
+
+
 @inline
 def _complement(log_p: float) -> tuple[float, float]:
     """p, and 1 - p without cancellation."""
@@ -174,3 +170,19 @@ def _truncate(
         t[i] += u
         b[i] += curved - u * both
         db[i] += odds * db0[i] + both * (3.0 * curved - u * (u + both))
+
+
+@kernel
+def _truncate_dispersion(
+    log_zero: Array, t0: Array, b0: Array, at_zero: tuple[Array, ...], out: tuple[Array, ...]
+) -> None:
+    (score0, cross0, slope0, information0), (score, cross, slope, information) = at_zero, out
+    for i in range(len(t0)):
+        zero, rest = _complement(log_zero[i])
+        odds = zero / rest
+        u, both, bent = odds * t0[i], (1.0 + odds) * score0[i], odds * cross0[i]
+        score[i] += odds * score0[i]
+        cross[i] += bent + both * u
+        slope[i] += odds * (slope0[i] + both * b0[i]) - 2.0 * (u + t0[i]) * bent
+        slope[i] -= both * u * (2.0 * u + t0[i])
+        information[i] += odds * (information0[i] - score0[i] * both)

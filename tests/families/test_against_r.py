@@ -19,7 +19,12 @@ GLMMTMB = {
     "beta cloglog": ("share", "beta", {"link": "cloglog", "freq_weights": "w"}, -1),
     "hurdle beta": ("I(share * kept)", "beta", ZEROS, -1),
     "tweedie": ("amount", "tweedie", {"dispersion": "~ z"}, 1),
-    "inflated tweedie": ("I((amount + count * (amount > 0)) * kept)", "tweedie", {"zero_inflation": "~ 1"}, 1),
+    "inflated tweedie": (
+        "I((amount + count * (amount > 0)) * kept)",
+        "tweedie",
+        {"zero_inflation": "~ 1"},
+        1,
+    ),
     "hurdle gamma": ("I(size * kept)", "gamma", {"dispersion": "~ z", **ZEROS}, -1),
     "truncated poisson": ("count", "truncated_poisson", {"offset": DATA.z / 2}, 1),
     "truncated nb": ("count", "truncated_negative_binomial", {}, -1),

@@ -41,8 +41,13 @@ def test_beta_as_scipy(size, eta):
 @pytest.mark.parametrize("phi", [0.004, 0.3, 20.0])
 def test_tweedie_as_a_direct_sum(power, phi):
     y, mean, family = np.array([1e-4, 0.4, 1.9, 2.1, 7.0]), 2.0, families.Tweedie(power=power)
-    rate, j = mean ** (2 - power) / (phi * (2 - power)), np.arange(1.0, 1.1 / phi / (2 - power) + 4e3)
-    terms = stats.gamma(j[:, None] * (2 - power) / (power - 1), 0, phi * (power - 1) * 2 ** (power - 1))
+    rate, j = (
+        mean ** (2 - power) / (phi * (2 - power)),
+        np.arange(1.0, 1.1 / phi / (2 - power) + 4e3),
+    )
+    terms = stats.gamma(
+        j[:, None] * (2 - power) / (power - 1), 0, phi * (power - 1) * 2 ** (power - 1)
+    )
     weights = stats.poisson.logpmf(j, rate)[:, None]
     want = special.logsumexp(weights + terms.logpdf(y), axis=0)
     assert_allclose(loglik(family, y, np.log(mean), np.log(phi)), want, rtol=1e-8, atol=1e-7)
@@ -91,5 +96,7 @@ def test_the_deviance_is_the_shortfall_from_the_best_mean(family):
             lambda psi, y=value: -loglik(natural, y, psi, *auxiliary)[0], bounds=(-60, 10)
         )
         best.append(-found.fun)
-    scaled = family.unit_deviance(Observations(y), eta, auxiliary) / family.deviance_scale(auxiliary)
+    scaled = family.unit_deviance(Observations(y), eta, auxiliary) / family.deviance_scale(
+        auxiliary
+    )
     assert_allclose(scaled, 2 * (best - loglik(family, y, eta, *auxiliary)), atol=1e-7)

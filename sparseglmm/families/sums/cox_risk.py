@@ -156,24 +156,40 @@ def _at_risk(
     j = 0
     for stratum in range(len(starts) - 1):
         high = low = 0.0
-        for i in range(starts[stratum], starts[stratum + 1]):
-            high, low = _add(high, low, risk[i] if values is None else risk[i] * values[i])
-            while exits[j, 1] == i:
+        first, end = starts[stratum], starts[stratum + 1]
+        while first < end:
+            stop = exits[j, 1] + 1 if first <= exits[j, 1] < end else end
+            for i in range(np.uint64(first), np.uint64(stop)):
+                high, low = _add(high, low, risk[i] if values is None else risk[i] * values[i])
+                out[i] = high + low if scale is None else (high + low) * scale[i]
+            while exits[j, 1] == stop - 1:
                 row, j = exits[j, 0], j + 1
                 term = risk[row] if values is None else risk[row] * values[row]
                 high, low = _add(high, low, -term)
-            out[i] = high + low if scale is None else (high + low) * scale[i]
+            out[stop - 1] = high + low if scale is None else (high + low) * scale[stop - 1]
+            first = stop
 
 
 def _accrue(starts: Array, exits: Array, jumps: Array, out: Array) -> None:
     """For each row, the sum of the jumps at which it is at risk. `out` may be `jumps`."""
-    _sum_jumps(starts, exits, jumps, np.zeros((len(out) if len(exits) > 1 else 0, 2)), out)
+    if len(exits) == 1:
+        _sum_earlier(starts, jumps, out)
+    else:
+        _sum_since_start(starts, exits, jumps, np.zeros((len(out), 2)), out)
 
 
 @kernel
-def _sum_jumps(starts: Array, exits: Array, jumps: Array, missed: Array, out: Array) -> None:
+def _sum_earlier(starts: Array, jumps: Array, out: Array) -> None:
+    for stratum in range(len(starts) - 1):
+        total = 0.0
+        for i in range(starts[stratum + 1] - 1, starts[stratum] - 1, -1):
+            total += jumps[np.uint64(i)]
+            out[np.uint64(i)] = total
+
+
+@kernel
+def _sum_since_start(starts: Array, exits: Array, jumps: Array, missed: Array, out: Array) -> None:
     j = len(exits) - 2
-    has_exits = j >= 0
     for stratum in range(len(starts) - 2, -1, -1):
         high = low = 0.0
         for i in range(starts[stratum + 1] - 1, starts[stratum] - 1, -1):
@@ -181,7 +197,7 @@ def _sum_jumps(starts: Array, exits: Array, jumps: Array, missed: Array, out: Ar
             while exits[j, 1] == i:
                 missed[exits[j, 0], 0], missed[exits[j, 0], 1] = high, low
                 j -= 1
-            out[i] = (high - missed[i, 0]) + (low - missed[i, 1]) if has_exits else high + low
+            out[i] = (high - missed[i, 0]) + (low - missed[i, 1])
 
 
 @kernel
