@@ -45,7 +45,7 @@ def estimate_problem(problem: Problem, settings: Settings) -> Estimate:
     # Generalised least squares: beta is taken as independent of the variances.
     beta = problem.layout.beta
     result.covariance[beta] = result.covariance[:, beta] = 0.0
-    result.covariance[beta, beta] = positive_inverse(objective.metric(optimum.x)[beta, beta])
+    result.covariance[beta, beta] = positive_inverse(objective.exact_block(optimum.x))
     return result
 
 

@@ -18,21 +18,20 @@ def inverse_root(matrix: Array, floor: float = _FLOOR) -> Array:
 
     After scaling to a unit diagonal, eigenvalues are replaced by their size, at least `floor`.
     """
-    diagonal = np.abs(np.diag(matrix))
+    if not len(matrix):
+        return np.zeros((0, 0))
+    diagonal = np.abs(matrix.diagonal())
     scale = 1 / np.sqrt(np.where(diagonal > 1e-290, diagonal, 1.0))
     scaled = matrix * scale * scale[:, None]
-    try:
-        lower = np.linalg.cholesky(scaled)
-        usable = np.diag(lower).min(initial=1.0) ** 2 > floor
-    except np.linalg.LinAlgError:
-        usable = False
-    if not usable:
+    # LAPACK directly: NumPy's checks take longer than the work on a small matrix.
+    lower, failed = lapack.dpotrf(scaled, lower=1)
+    if failed or not lower.diagonal().min() ** 2 > floor:
         values, vectors = np.linalg.eigh(np.nan_to_num(scaled))
         # Far from definite, the largest can be so large that `floor` is lost in its rounding.
         sizes = np.abs(values)
         root = vectors * np.sqrt(np.maximum(sizes, max(floor, 1e-20 * sizes.max())))
         lower = np.asarray(np.linalg.qr(root.T, mode="r")).T
-    return scale[:, None] * np.linalg.inv(lower.T)
+    return np.asarray(scale[:, None] * lapack.dtrtri(lower, lower=1)[0].T)
 
 
 def positive_inverse(matrix: Array) -> Array:
