@@ -39,6 +39,8 @@ _FEWEST_LOUIS_NODES = 5
 _LOUIS_ERROR, _CHECK_STEP = 2e-3, 1e-4
 #: The information is computed again after a move of this many standard errors.
 _STALE = 0.01
+#: Within this many standard errors of its maximum, the log-likelihood is quadratic to rounding.
+_BESIDE = 2e-3
 #: Enough for the base point of any differences.
 _PRECISE = 1e-24
 
@@ -168,10 +170,25 @@ class QuadratureObjective(MarginalObjective):
         is_worth_it = _FEWEST_FOR_LOUIS * cost < len(root)
         return is_worth_it and fits(self._apply_louis(x, self.rule._replace(nodes=more)))
 
+    def _arrive(self, optimum: Optimum) -> None:
+        """Spare a pass over the grid at a maximum that lies beside the last point evaluated."""
+        known, self._last = self._last, None
+        if known is None or optimum.failure is not None or not self.rule.adaptive:
+            return
+        (last, model, reached), problem, x = known, self.problem, optimum.x
+        step = x - last.x
+        is_beside = step @ positive_inverse(optimum.covariance) @ step < _BESIDE**2
+        if model is not problem.model or reached > 1e-12 or not is_beside:
+            return
+        if all(problem.map(_reach_mode, problem.layout.unpack(x))):
+            value = last.value + 0.5 * float(step @ last.gradient)  # the slope ends at zero
+            self._last = Evaluation(x, value, np.zeros(len(x)), last.noise), model, reached
+
     def estimate(self, optimum: Optimum, description: str, **fields: Any) -> Estimate:
         """As for any marginal likelihood, with the weights of levels in the conditional modes."""
-        self._last = None  # the parts must be brought to their modes
+        self._arrive(optimum)
         estimate, problem = super().estimate(optimum, description, **fields), self.problem
+        self._last = None
         if not self._is_weighted:
             return estimate
         parameters = problem.layout.unpack(optimum.x)
@@ -193,6 +210,10 @@ def count_rows(part: Part) -> int:
 def _outline(part: Part) -> tuple[int, bool]:
     hierarchy = hierarchy_of(part)
     return len(hierarchy.tiers), hierarchy.is_weighted
+
+
+def _reach_mode(part: Part, parameters: Parameters) -> bool:
+    return hierarchy_of(part).mode(part, parameters, 1e-12) is not None
 
 
 def _state(part: Part, parameters: Parameters, tolerance: float) -> State:

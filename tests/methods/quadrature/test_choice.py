@@ -9,6 +9,7 @@ import pytest
 from scipy import special
 
 import sparseglmm as sg
+from sparseglmm.methods.quadrature import objective
 
 FORMULA = "y ~ x + (1 | area) + (1 | house)"
 
@@ -49,3 +50,13 @@ def test_later_work_keeps_the_chosen_counts():
     )
     smaller = sg.fit("y ~ x + (1 | area)", data, "binomial", method="agq")
     assert "house" in str(sg.anova(smaller, fit))
+
+
+def test_the_reported_likelihood_and_modes_are_those_at_the_estimates(monkeypatch):
+    data = households(1500, 50, 1.5)
+    fit = sg.fit(FORMULA, data, "binomial", method="agq")
+    monkeypatch.setattr(objective, "_BESIDE", 0.0)
+    evaluated = sg.fit(FORMULA, data, "binomial", method="agq")
+    assert fit.llf == pytest.approx(evaluated.llf, abs=1e-9)
+    for name, modes in evaluated.random_effects.items():
+        np.testing.assert_allclose(fit.random_effects[name], modes, atol=1e-8)
