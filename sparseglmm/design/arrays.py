@@ -69,7 +69,8 @@ def _sparse_numbers(values: Any, what: str, n_rows: int | None) -> sparse.csr_ar
 
 def _numbers(values: Any, what: str, n_rows: int | None) -> Array:
     try:
-        array = np.array(values, dtype=float, order="F")
+        # Asked directly for a copy, pandas 2.2 hands NumPy 2 its own memory.
+        array = np.array(np.asarray(values), dtype=float, order="F")
     except (TypeError, ValueError):
         raise DataError(f"{what} must be an array of numbers with no missing values.") from None
     if not array.ndim or (n_rows is not None and len(array) != n_rows):

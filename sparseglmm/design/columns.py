@@ -147,7 +147,7 @@ def _plain_numbers(column: pd.Series, kind: str) -> np.ndarray:
         held = getattr(column.dtype, "numpy_dtype", np.dtype(float))
         values = column.to_numpy(held if held.kind == "f" else float, na_value=np.nan)
         return _true_zeros(as_float64(values))
-    values = np.asarray(column)
+    values = np.asarray(column, getattr(column.dtype, "numpy_dtype", None) if kind == "f" else None)
     if kind == "f":
         return _true_zeros(as_float64(values))
     if kind in "iu" and values.dtype.kind != "i" and len(values):
