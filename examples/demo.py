@@ -27,12 +27,10 @@ log_odds += 0.5 * rng.normal(size=n_areas)[area] + 0.8 * rng.normal(size=n_house
 people["vaccinated"] = rng.logistic(size=n_people) < log_odds
 
 formula = "vaccinated ~ age + urban + (1 | area) + (1 | household)"
-sg.fit(formula, people[area < 50], family="binomial")  # compiles the kernels, the first time
+# A small fit compiles the kernels, the first time.
+sg.fit(formula, people[area < 250], family="binomial", method="auto")
 started = time.perf_counter()
-model = sg.fit(formula, people, family="binomial")
+model = sg.fit(formula, people, family="binomial", method="auto")
 seconds = time.perf_counter() - started
 print(f"\n{model}\n\nFitted in {seconds:.1f} s.")
-
-print("\nThe true standard deviations are 0.5 and 0.8. By quadrature, on a tenth of the areas:")
-accurate = sg.fit(formula, people[area < 1000], family="binomial", method="agq", nodes=5)
-print(accurate.variance_components[["group", "estimate", "std_error", "sd"]].round(3))
+print("The true standard deviations are 0.5 for areas and 0.8 for households.")

@@ -25,6 +25,9 @@ CANDIDATES = (agq.METHOD, ep.METHOD, laplace.METHOD)
 #: The share of a variance that each may miss. The step from Laplace to EP costs little, and that
 #: from EP to quadrature much.
 _LAPLACE_SHARE, _EP_SHARE = 0.01, 0.025
+#: In very large data a smaller share is still this many standard errors. Quadrature then moves
+#: the estimates until a Newton step of this decrement ends the search.
+_SEEN_ERRORS, _LAST_STEP = 1.5, 1.0
 #: An error that nothing can remove is a warning beyond this share and this many standard errors.
 _GRAVE_SHARE, _GRAVE_ERRORS = 0.1, 0.5
 #: One below this many standard errors is only mentioned.
@@ -33,8 +36,8 @@ _SLIGHT_ERRORS = 0.25
 _TRUSTED_SHARE = 0.5
 #: The Newton decrement at which Laplace's estimates are near enough to be judged.
 _NEAR = 0.01
-#: Quadrature is chosen only up to this many rows times points, at 7 nodes for each effect.
-_AFFORDABLE_POINTS = 2e9
+#: Quadrature is chosen only up to this many rows times points, at these nodes for each effect.
+_AFFORDABLE_POINTS, _USUAL_NODES = 2e9, 7
 _EP = "expectation propagation"
 _EXACT = 'method="auto" had nothing to choose: the likelihood of this model is exact.'
 
@@ -93,10 +96,13 @@ class _Choice:
             return self._chosen(laplace.METHOD, self._finish_laplace(near))
         found = None
         if self._ep_obstacle is None and (found := self._propagate(near, verdict)) is not None:
-            verdict = self._judge(ep.METHOD, found.x, found.covariance, found)
+            nested = self._gap_to_quadrature(ep.METHOD, found.x)
+            gap = nested or self._gap_term_by_term(ep.METHOD, found.x, found)
+            verdict = gap and judge(self._problem.layout, found.x, found.covariance, gap)
             self._record(f"{_EP}'s", verdict)
             if verdict is not None and verdict.share < _EP_SHARE:
-                return self._chosen(ep.METHOD, found)
+                is_seen = nested is not None and verdict.errors > _SEEN_ERRORS
+                return (is_seen and self._polish(found, verdict)) or self._chosen(ep.METHOD, found)
         best = found.x if found is not None else None if near.failure else near.x
         if (integrated := self._integrate(best)) is not None:
             return self._chosen(agq.METHOD, integrated)
@@ -126,10 +132,8 @@ class _Choice:
         gap = gaps.Gap(gap.gradient + further.gradient, f"{gap.reference} and {further.reference}")
         return judge(problem.layout, near.x, near.covariance, gap)
 
-    def _judge(
-        self, method: Method, x: Array, covariance: Array, found: Estimate | None = None
-    ) -> Verdict | None:
-        gap = self._gap_to_quadrature(method, x) or self._gap_term_by_term(method, x, found)
+    def _judge(self, method: Method, x: Array, covariance: Array) -> Verdict | None:
+        gap = self._gap_to_quadrature(method, x) or self._gap_term_by_term(method, x)
         return None if gap is None else judge(self._problem.layout, x, covariance, gap)
 
     def _gap_to_quadrature(self, method: Method, x: Array) -> gaps.Gap | None:
@@ -176,12 +180,38 @@ class _Choice:
         self._reasons.append(f"Expectation propagation failed: {optimum.failure.split(';')[0]}.")
         return None
 
+    def _polish(self, found: Estimate, verdict: Verdict) -> Estimate | None:
+        """Quadrature's maximum, a short step from EP's, whose curvature serves. None on failure."""
+        problem, nodes = self._problem, gaps.NODES[gaps.n_effects(self._problem)]
+        if not self._is_affordable(nodes):
+            return None
+        settings = replace(self._settings_of(agq.METHOD), options={"nodes": nodes})
+        try:
+            objective = quadrature.make_objective(problem, self._start, settings, adaptive=True)
+        except (ModelError, TooLargeError):  # only the sample was nested
+            return None
+        objective.rough_decrement, objective.max_rounds = _LAST_STEP, 1
+        x, covariance = found.x + verdict.step, found.covariance
+        optimum = objective.maximise(settings.max_iterations, x, covariance, measure=False)
+        if optimum.failure is not None:
+            return None
+        steps = found.n_iterations + optimum.n_iterations
+        optimum = objective.snap(optimum._replace(covariance=covariance, n_iterations=steps))
+        description = f"maximum likelihood (adaptive quadrature, {nodes} nodes)"
+        polished = objective.estimate(optimum, description, nodes=nodes)
+        curvature = f"The curvature behind the standard errors is that of {_EP}."
+        return replace(self._chosen(agq.METHOD, polished, curvature), chosen=settings)
+
+    def _is_affordable(self, nodes: int) -> bool:
+        n_points = float(nodes) ** gaps.n_effects(self._problem)
+        return len(self._problem.model.observations) * n_points <= _AFFORDABLE_POINTS
+
     def _integrate(self, x: Array | None) -> Estimate | None:
         """None if quadrature cannot take the model, or would take too long."""
         problem = self._problem
         if x is None and not ep.has_unbounded_predictor(problem.family):
             return None  # a maximum on the edge of the link's range has nodes beyond it
-        if len(problem.model.observations) * 7.0 ** gaps.n_effects(problem) > _AFFORDABLE_POINTS:
+        if not self._is_affordable(_USUAL_NODES):
             return None
         settings, start = self._settings_of(agq.METHOD), self._start._replace(x=self._start_from(x))
         try:
@@ -218,8 +248,8 @@ class _Choice:
     def _settings_of(self, method: Method) -> Settings:
         return with_method(self._settings, method)
 
-    def _chosen(self, method: Method, found: Estimate, *shortfall: str) -> Estimate:
-        note = " ".join([f'method="auto" chose "{method.name}".', *self._reasons, *shortfall])
+    def _chosen(self, method: Method, found: Estimate, *remarks: str) -> Estimate:
+        note = " ".join([f'method="auto" chose "{method.name}".', *self._reasons, *remarks])
         return _noted(found, self._settings_of(method), note)
 
 

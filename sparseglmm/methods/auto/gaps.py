@@ -19,7 +19,7 @@ from sparseglmm.linalg.whitening import whiten
 from sparseglmm.methods.quadrature import agq
 
 #: The nodes of the reference, by the number of effects in a row. More effects are out of reach.
-_NODES = {1: 21, 2: 7, 3: 5, 4: 5}
+NODES = {1: 21, 2: 7, 3: 5, 4: 5}
 #: About how many rows stand for a term that is judged by itself, and the fewest levels.
 _SAMPLE_ROWS, _FEWEST_LEVELS = 6000, 20
 _TOLERANCE = 1e-5
@@ -45,7 +45,7 @@ def n_effects(problem: Problem) -> int:
 
 def gap_to_quadrature(problem: Problem, start: Start, method: Method) -> Gap | None:
     """At `start.x`; None unless the terms are nested and have few effects."""
-    if (nodes := _NODES.get(n_effects(problem))) is None:
+    if (nodes := NODES.get(n_effects(problem))) is None:
         return None
     return gap_to(settings_for(agq.METHOD, nodes=nodes), "quadrature", problem, start, method)
 

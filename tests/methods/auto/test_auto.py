@@ -9,6 +9,7 @@ import sparseglmm as sg
 from simulated import clustered, matched
 from sparseglmm.engine import problem
 from sparseglmm.errors import ModelError, SparseGLMMWarning
+from sparseglmm.methods.auto import estimate
 from sparseglmm.methods.ep import sweeps
 
 FORMULA = "y ~ x + (1 | g)"
@@ -59,6 +60,17 @@ def test_a_sample_of_the_groups_measures_the_whole_error(monkeypatch):
     measured = float(said.split("a variance by about ")[1].split("%")[0]) / 100
     (ratio,) = variances(fit(method="agq")) / variances(fit(method="laplace"))
     assert measured == pytest.approx(ratio - 1, rel=0.25)
+
+
+def test_a_small_error_of_many_standard_errors_is_removed(monkeypatch):
+    monkeypatch.setattr(estimate, "_SEEN_ERRORS", 0.0)
+    chosen, exact = fit(), fit(method="agq")
+    assert chosen.method == "agq"
+    assert "curvature behind the standard errors" in text(chosen)
+    assert_allclose(variances(chosen), variances(exact), rtol=1e-3)
+    assert chosen.llf == pytest.approx(exact.llf, abs=1e-3)
+    assert_allclose(chosen.bse, exact.bse, rtol=0.01)
+    assert_allclose(*(f.conf_int(method="profile") for f in (chosen, exact)), atol=1e-3)
 
 
 def test_outputs_use_the_chosen_method():
