@@ -57,7 +57,7 @@ def fit(
         not come from an untrusted source.
     data : pandas, polars or Dask DataFrame, Arrow table, or dict of arrays
         Never changed. Rows with a missing value in anything that the model uses are left out.
-        A Dask frame is fitted where its partitions are, by laplace or quadrature.
+        A Dask frame is fitted where its partitions are, by auto, laplace, ep or quadrature.
     family : str or object from `sparseglmm.families`
         gaussian, binomial, poisson, gamma, exponential, inverse_gaussian, ordinal, multinomial,
         conditional_logit, negative_binomial, negative_binomial1, beta_binomial, double_binomial,
@@ -67,8 +67,9 @@ def fit(
         allows. The default is identity for gaussian, logit for categories and proportions, and log
         for the others.
     method : str, optional
-        laplace, agq, ghq, pql, mql, gar, hglm, npml or mcmc. The default is laplace, but agq with
-        group weights and pql for cox.
+        auto, laplace, ep, agq, ghq, pql, mql, gar, hglm, npml or mcmc. auto takes the cheapest of
+        laplace, ep (expectation propagation) and agq that is accurate for the data. The default is
+        laplace, but agq with group weights and pql for cox.
     reml : bool, optional
         The default is True for Gaussian mixed models and for pql, mql, gar and hglm.
     nodes : int, optional
