@@ -56,7 +56,7 @@ class BoundaryWarning(SparseGLMMWarning):
 
 
 class IdentificationWarning(SparseGLMMWarning):
-    """The data cannot tell some variances apart."""
+    """The data cannot tell some variances apart, or do not determine a family's parameter."""
 
 
 class SeparationWarning(SparseGLMMWarning):

@@ -229,7 +229,7 @@ def _comparison(
 
 def _describe(fit: FitResult) -> str:
     design = fit._labels.design
-    sides = []
+    sides = [f"{name}: {value}" for name, value in fit.family.restrictions.items()]
     for name, matrix in design.side.items() if design else ():
         offsets = design.spec.side_offsets.get(name, ()) if design else ()
         terms = [*dict.fromkeys(matrix.terms), *(f"offset({s.expression.label})" for s in offsets)]

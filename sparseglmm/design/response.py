@@ -246,7 +246,10 @@ def _binomial(given: _Input) -> CodedResponse:
         trials = given.counts(given.trials, describe_argument("trials", given.trials))
         y = _successes(given, trials)
     else:
-        advice = "For counts or proportions give trials=, or write cbind(successes, failures)."
+        advice = (
+            "For counts or proportions give trials=, or write cbind(successes, failures). Shares "
+            'without trials need sg.quasi or family="beta".'
+        )
         return _zero_one(given, given.single(), given.what, advice)
     if not trials.any():
         raise DataError(f"{given.what} has no trials in any row.")

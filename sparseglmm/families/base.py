@@ -243,6 +243,11 @@ class Family(ABC):
         return None
 
     @property
+    def dispersion_multiplies_variance(self) -> bool:
+        """Whether the mean of m responses follows the family, with the dispersion over m."""
+        return self.is_glm and "dispersion" in self.auxiliary_names
+
+    @property
     def restrictions(self) -> Mapping[str, Any]:
         """The parameters that the user constrained, and how; a larger model has no others."""
         return self.fixed_shapes
@@ -316,6 +321,10 @@ class Family(ABC):
 
     def check_observations(self, obs: Observations) -> None:  # noqa: B027
         """Raise if these responses cannot identify the family's parameters."""
+
+    def cautions(self, auxiliary: Predictors) -> list[str]:
+        """What the user must know if a fit has ended at these auxiliary predictors."""
+        return []
 
     def constant(self, obs: Observations) -> Array:
         """The part of each row's log-likelihood that no parameter enters."""

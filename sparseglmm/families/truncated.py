@@ -19,6 +19,9 @@ from sparseglmm.families.poisson import Poisson
 from sparseglmm.families.rows import RowFamily, Tails
 from sparseglmm.families.support import POSITIVE_COUNT
 
+#: Above this log dispersion, no sample can tell a truncated negative binomial from its limit.
+_LOG_SERIES = 9.0
+
 
 class _Truncated(RowFamily):
     links = POSITIVE_LINKS
@@ -133,6 +136,15 @@ class TruncatedNegativeBinomial(_Truncated, ExtendedFamily):
 
     def _phi(self, auxiliary: Predictors) -> Array:
         return np.exp(np.maximum(auxiliary[0], VANISHED))
+
+    def cautions(self, auxiliary: Predictors) -> list[str]:
+        if auxiliary[0].max() < _LOG_SERIES:
+            return []
+        return [
+            "The dispersion has run to infinity, and the mean before truncation to zero: the "
+            "counts follow a logarithmic series. Only the product of the two is identified, so "
+            "neither the dispersion nor the intercept means anything. Fitted values remain valid."
+        ]
 
     def start_auxiliary(self, obs: Observations, eta: Array) -> Array:
         excess = max(self.variance_ratio(obs, eta) - 1, 0.2)

@@ -54,6 +54,10 @@ class Tweedie(RowFamily):
     def __repr__(self) -> str:
         return f"Tweedie(link={self.link.name!r}, power={self.fixed_shapes.get('power')})"
 
+    @property
+    def dispersion_multiplies_variance(self) -> bool:
+        return True
+
     def power(self, auxiliary: Predictors) -> float:
         """p, which is the same in every row."""
         return self.fixed_shapes.get("power") or float(_POWER.inverse(auxiliary[1][0]))
@@ -100,6 +104,21 @@ class Tweedie(RowFamily):
             raise DataError(
                 "The response is zero in every row, so the tweedie family cannot be fitted."
             )
+
+    def cautions(self, auxiliary: Predictors) -> list[str]:
+        power = self.power(auxiliary)
+        if self.fixed_shapes or 1.001 < power < 1.999:
+            return []
+        advice = "The gamma family has that power, and the inverse_gaussian a larger one"
+        if power < 1.5:
+            advice = (
+                "The likelihood has no maximum there if the responses are counts or rounded, so "
+                "it and the dispersion mean nothing. Use a family for counts"
+            )
+        return [
+            f"The power has run to its limit of {power:.0f}. {advice}; or fix the power, as in "
+            "sg.families.Tweedie(power=1.5)."
+        ]
 
     def constant(self, obs: Observations) -> Array:
         return -obs.remember(_log_response)

@@ -51,6 +51,9 @@ class ExtraZeros(ExtendedFamily):
     def deviance_scale(self, auxiliary: Predictors) -> Array | float:
         return self.nominal.deviance_scale(auxiliary[:-1])
 
+    def cautions(self, auxiliary: Predictors) -> list[str]:
+        return self.nominal.cautions(auxiliary[:-1])
+
     def drawn_tails(self, obs: Observations, eta: Array, auxiliary: Predictors) -> Tails:
         """The tails of the responses in the distribution of the draw."""
         return self.nominal.tails(obs, eta, auxiliary[:-1])

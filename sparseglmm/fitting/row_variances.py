@@ -31,7 +31,7 @@ def dispersion_formula(
         return "~ 0 + offset(0)"
     if "precision_weights" not in row_args:
         return formula
-    if not (family.is_glm and "dispersion" in family.auxiliary_names):
+    if not family.dispersion_multiplies_variance:
         raise ModelError(
             f"precision_weights= divides the dispersion, and the {family.name} family has none "
             "that multiplies its variance. See trials=, freq_weights= and offset=."

@@ -20,8 +20,12 @@ def listed(names: Sequence[str], most: int = 12) -> str:
 
 
 def unidentified_notes(fit: Fitted) -> list[str]:
-    """For each set of variances that the data cannot tell apart, their names and what to do."""
-    return [_describe(fit, ridge) for ridge in fit.estimate.ridges]
+    """For each set of variances that the data cannot tell apart, their names and what to do.
+
+    Then the same for the family's own parameters.
+    """
+    auxiliary = fit.model.auxiliary.predictors(fit.x[fit.model.layout.alpha])
+    return [_describe(fit, ridge) for ridge in fit.estimate.ridges] + fit.family.cautions(auxiliary)
 
 
 def _describe(fit: Fitted, ridge: Ridge) -> str:
