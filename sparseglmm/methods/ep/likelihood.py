@@ -38,7 +38,7 @@ def contribution(
         return None
     (point, _, effects, inverse), layout = found.gaussian, part.layout
     value, slope, products, by_auxiliary = _over_pieces(part, found)
-    value += part.constant - 0.5 * effects @ point.prior.times(effects)
+    value += part.constant - 0.5 * float(effects @ point.prior.times(effects))
     value -= 0.5 * (part.solver.logdet() - point.prior.logdet)
 
     gradient = part.factor_gradient(parameters, products)
@@ -70,7 +70,7 @@ def _over_pieces(part: Part, found: FixedPoint) -> tuple[float, Array, Array, Ar
     outputs = parallel_map(partial(_of_piece, part, found.gaussian), found.pieces)
     values, slopes, products, scores = zip(*outputs, strict=True)
     by_auxiliary = None if scores[0] is None else np.hstack(scores)
-    return sum(values), np.concatenate(slopes), sum(products), by_auxiliary
+    return float(sum(values)), np.concatenate(slopes), np.sum(products, axis=0), by_auxiliary
 
 
 def _of_piece(part: Part, gaussian: Gaussian, piece: Piece) -> tuple[Any, ...]:
