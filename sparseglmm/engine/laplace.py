@@ -110,7 +110,10 @@ def _by_auxiliary(
     extra = derivatives.auxiliary()
     gradient = extra.score + extra.cross * shift
     if not (hold_weights and part.family.auxiliary_is_location):
-        gradient -= extra.slope * (0.5 * leverage)
+        return gradient - extra.slope * (0.5 * leverage)
+    for j, name in enumerate(part.family.auxiliary_names):
+        if name in part.family.relative_auxiliary:  # a scale divides even held weights, twice
+            gradient[j] += derivatives.information * leverage
     return gradient
 
 

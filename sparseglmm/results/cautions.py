@@ -90,6 +90,9 @@ def near_separation_note(fit: Fitted) -> str | None:
     if method.is_bayesian or method.has_mass_points or estimate.unbounded[:, layout.beta].any():
         return None
     unit = 1.0 if family.link.name == "probit" else math.pi / math.sqrt(3)
+    for name, log_scale in zip(family.auxiliary_names, fit.predictors[1]):
+        if name in family.relative_auxiliary:
+            unit *= np.exp(log_scale.mean())
     variances = np.nan_to_num(np.diag(estimate.covariance)[layout.beta])
     is_open = variances.sum() > (_OPEN * unit) ** 2 * max(1.0, len(variances) / 4)
     errors, factors = np.sqrt(np.diag(estimate.covariance)), layout.unpack(estimate.x).factors
