@@ -69,7 +69,7 @@ def check_derivatives(model):
     assert_allclose(
         objective.exact_block(x),
         -hessian,
-        atol=3e-3 * abs(hessian).min(1).max() + 3e-3 * abs(hessian.diagonal()).min(),
+        atol=3e-3 * abs(hessian.diagonal()).min(),
     )
 
 
@@ -118,7 +118,8 @@ def test_runs_of_rows_do_not_matter(response, monkeypatch):
 def test_row_scores_add_up_to_the_gradient(response):
     objective, x = away_from_start(model_of(response, "(1 | top) + (x | g)"))
     scores = likelihood.row_scores(objective.problem.parts[0], x)
-    assert_allclose(scores.sum(axis=1), objective.evaluate(x, 1e-20).gradient, atol=1e-4)
+    (total,) = scores.totals(np.zeros(scores.others.shape[1], int), 1)
+    assert_allclose(total, objective.evaluate(x, 1e-20).gradient, atol=1e-4)
 
 
 def test_one_row_in_a_cluster_is_exact():
