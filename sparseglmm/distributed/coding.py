@@ -14,6 +14,7 @@ from sparseglmm.design.spec import total_offset
 from sparseglmm.distributed.reading import Reading
 from sparseglmm.engine.model import Model, grouped_design
 from sparseglmm.families.base import Observations
+from sparseglmm.fitting.auxiliary import whitened_side
 from sparseglmm.fitting.build import check_frequencies, informative_rows, within_sets
 from sparseglmm.fitting.row_variances import with_row_variances
 from sparseglmm.linalg.whitening import Whitening, centred_root, whitening_from_root
@@ -156,7 +157,9 @@ class Blueprint:
             for term, random in zip(model.terms, design.random, strict=True)
         )
         side = {
-            name: self.spread.whiten([name], False).apply(matrix.values).T
+            name: whitened_side(
+                matrix, self.spread.whiten([name], name in model.family.relative_auxiliary)
+            )
             for name, matrix in design.side.items()
         }
         known = with_row_variances(design)

@@ -73,7 +73,7 @@ def build_auxiliary(
         columns = Columns(matrix.names, matrix.terms, whitening.kept)
         start = (whitening.means @ whitening.transform)[:, None]
         prepared[name] = (
-            whitening.apply(matrix.values).T,
+            whitened_side(matrix, whitening),
             start,
             whitening.transform[whitening.kept],
             columns,
@@ -94,6 +94,11 @@ def build_auxiliary(
     return Auxiliary(designs, block_diag(*starts), block_diag(*transforms), shift), labels
 
 
+def whitened_side(matrix: SideMatrix, whitening: Whitening) -> Array:
+    """The design of an auxiliary predictor. No intercept takes up a mean, so it is not centred."""
+    return replace(whitening, centred=False).apply(matrix.values).T
+
+
 def _without_level(
     name: str, matrix: SideMatrix, centred: Whitening
 ) -> tuple[Array, Array, Array, Columns]:
@@ -103,7 +108,7 @@ def _without_level(
     warn_of_dropped(matrix, centred.kept | (np.array(matrix.names) == "Intercept"), f"{name}=")
     columns = Columns(matrix.names, matrix.terms, centred.kept)
     start, transform = np.zeros((centred.rank, 1)), centred.transform
-    return matrix.values @ transform, start, transform[centred.kept], columns
+    return whitened_side(matrix, centred), start, transform[centred.kept], columns
 
 
 def check_identified(model: Model) -> None:

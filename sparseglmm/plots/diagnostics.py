@@ -168,7 +168,8 @@ def _kind(result: FitResult, kind: str | None, usual: str) -> str:
         return check_choice("kind", kind, arithmetic.KINDS)
     if isinstance(result.family, RowFamily):
         return usual
-    return "quantile" if result.family.support.is_ordered else "pearson"
+    support = result.family.support
+    return "quantile" if support.is_ordered and not support.has_trials else "pearson"
 
 
 def _shown_ranks(n: int) -> Array:

@@ -86,6 +86,9 @@ def test_columns_that_nominal_spans_are_dropped():
     new = pd.DataFrame({"arm": [2, 2], "z": [1, 0], "x": 0.0, "g": 0})
     with pytest.warns(DataWarning, match="1 rows have no prediction"):
         assert model.predict(new).iloc[:, 0].isna().tolist() == [False, True]
+    assert_allclose(model.marginal_effects("x").params, same.marginal_effects("x").params, 1e-5)
+    with pytest.warns(DataWarning):
+        assert model.marginal_means("arm").params.isna().all()
 
 
 @pytest.mark.parametrize("method", ["laplace", "pql", "mql"])
@@ -97,6 +100,25 @@ def test_the_scale_effect_does_not_depend_on_its_reference_level(method):
         for scale in ("~ z", "~ I(1 - z)")
     )
     assert first == pytest.approx(-second, abs=1e-4)
+
+
+def test_scale_effects_from_a_dask_frame():
+    frame = pytest.importorskip("dask.dataframe").from_pandas(DATA, npartitions=3)
+    local, spread = (
+        sg.fit("grade ~ x + (1 | g)", data, "ordinal", dispersion="~ z", thresholds="equidistant")
+        for data in (DATA, frame)
+    )
+    for name, submodel in local.submodels.items():
+        assert_allclose(spread.submodels[name].params, submodel.params, rtol=1e-6)
+
+
+def test_margins_with_scale_effects_follow_the_reported_parameters():
+    options = {"dispersion": "~ z", "thresholds": "equidistant"}
+    shifted, plain = (
+        sg.fit(f"grade ~ {x} + z", DATA, "ordinal", **options).marginal_effects("z")
+        for x in ("I(x + 9)", "x")
+    )
+    assert_allclose([shifted.params, shifted.bse], [plain.params, plain.bse], rtol=1e-5)
 
 
 def test_a_scale_needs_a_variable_near_zero():

@@ -11,6 +11,7 @@ from sparseglmm._types import Array
 from sparseglmm.errors import ModelError, SeparationWarning, warn
 from sparseglmm.inference.delta import delta_covariance, jacobian
 from sparseglmm.results.fitted import Fitted
+from sparseglmm.results.outputs.estimable import nominal_gaps
 from sparseglmm.results.outputs.prediction import Predictor, warn_of_range
 from sparseglmm.results.outputs.rows import Rows, has_nominal_effects
 from sparseglmm.results.support import separated_directions
@@ -22,7 +23,8 @@ class Sums(NamedTuple):
     values: Array
     #: Their derivatives in x.
     slopes: Array
-    #: (k, M, columns + 1): those in the coefficients of all columns of X, then in a constant.
+    #: (k, M, ...): those in the coefficients of all columns of X, then in a constant, and then in
+    #: those of the `nominal_gaps`.
     by_coefficient: Array
     #: How they vary with the rows that a survey sampled; (k, 0) if the rows are taken as given.
     sampling: Array
@@ -120,12 +122,13 @@ class Averages:
         by_eta = predict.eta_slopes(fit.x) * factors
         by_column = by_eta.reshape(-1, len(weights)) @ rows.X
         by_column = by_column.reshape(*by_eta.shape[:2], -1)
-        by_coefficient = np.concatenate([by_column, by_eta.sum(axis=2, keepdims=True)], axis=2)
+        by_shift, by_gap = by_eta.sum(axis=2), by_eta @ nominal_gaps(fit, rows)
+        by_coefficient = np.concatenate([by_column, by_shift[:, :, None], by_gap], axis=2)
         eta = rows.fixed_predictor(fit.x)
         slopes = parameter_slopes(
             fit,
             by_column,
-            by_coefficient[:, :, -1],
+            by_shift,
             None
             if self._scale == "link"
             else lambda x: np.atleast_1d(factors @ predict.at(x, eta)),

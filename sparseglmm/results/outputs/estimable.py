@@ -35,26 +35,28 @@ def _allowance(fit: Fitted, aliases: Array) -> Array:
 def inestimable_rows(fit: Fitted, rows: Rows) -> Array:
     """Whether each row's fixed predictor depends on the coding of the model."""
     aliases, usual = _aliases(fit)
-    beside_nominal = _breaks_nominal_aliases(fit, rows)
+    beside_nominal = nominal_gaps(fit, rows).any(axis=1)
     if not aliases.size:
         return beside_nominal
     gaps = np.abs(aliases.T @ rows.X.T - usual[:, None])
     return np.asarray((gaps > _allowance(fit, aliases)[:, None]).any(axis=0) | beside_nominal)
 
 
-def _breaks_nominal_aliases(fit: Fitted, rows: Rows) -> Array:
-    """The same for the columns that were dropped because nominal= spans them."""
+def nominal_gaps(fit: Fitted, rows: Rows) -> Array:
+    """How far each row breaks each relation that ties the columns of X to those of nominal=."""
     if not has_nominal_effects(fit) or fit.model.whitening.kept.all():
-        return np.zeros(len(rows.obs), dtype=bool)
+        return np.zeros((len(rows.obs), 0))
     fitted, new = (np.c_[some.side[0].matrix, some.X] for some in (fitted_rows(fit), rows))
     joint = whiten(fitted, used=counted_rows(fit.model.observations))
-    allowance = _TOLERANCE * (joint.sizes @ np.abs(joint.aliases))
-    return np.asarray((np.abs(new @ joint.aliases) > allowance).any(axis=1))
+    gaps = new @ joint.aliases / (joint.sizes @ np.abs(joint.aliases))
+    return np.where(np.abs(gaps) > _TOLERANCE, gaps, 0.0)
 
 
 def is_inestimable(fit: Fitted, by_coefficient: Array) -> Array:
     """The same for sums of predictions, from their derivatives as in `Sums.by_coefficient`."""
     aliases, usual = _aliases(fit)
+    by_coefficient, beside_nominal = np.split(by_coefficient, [len(aliases) + 1], axis=2)
     gaps = np.abs(by_coefficient @ np.vstack([aliases, -usual]))
     reach = np.abs(by_coefficient / np.append(fit.model.whitening.sizes, 1.0)).max(axis=(1, 2))
-    return np.asarray((gaps > reach[:, None, None] * _allowance(fit, aliases)).any(axis=(1, 2)))
+    is_open = (gaps > reach[:, None, None] * _allowance(fit, aliases)).any(axis=(1, 2))
+    return np.asarray(is_open | (np.abs(beside_nominal).sum(axis=(1, 2)) > reach * _TOLERANCE))
