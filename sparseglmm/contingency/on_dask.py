@@ -15,7 +15,7 @@ from sparseglmm.design import Design, as_frame, build_design
 from sparseglmm.design.frames import Table, row_error
 from sparseglmm.design.spec import resolve_arguments
 from sparseglmm.distributed import tasks
-from sparseglmm.distributed.checks import refuse_replicates, refuse_threads, with_text_names
+from sparseglmm.distributed.checks import refuse_threads, require_one_stage, with_text_names
 from sparseglmm.distributed.placement import select
 from sparseglmm.distributed.reading import named_columns
 from sparseglmm.errors import DataError
@@ -53,7 +53,7 @@ def add_up_cells(
     meta, further, others = data._meta, {}, {}
     keys = [row, column, *cluster_levels(cluster, meta)]
     if survey is not None:
-        refuse_replicates(survey)
+        require_one_stage(survey, "a test of a table")
         further = survey_row_args(survey)
         others = {"fpc": survey.fpc, "subpopulation": survey.subpopulation}
         keys += [

@@ -19,7 +19,6 @@ def fit_distributed(formula: str, data: Any, request: Request, survey: Survey | 
 
     if survey is not None:
         check_request(request)
-        refuse_replicates(survey)
     method = request.settings(has_terms=True).method
     for what, is_given in (
         (f"The {request.family.name} family", request.family.support.has_risk_sets),
@@ -34,6 +33,8 @@ def fit_distributed(formula: str, data: Any, request: Request, survey: Survey | 
             f"method={method.name!r}, unlike {able}, does not apply to a Dask frame. {_ADVICE}"
         )
     reading = Reading(formula, request, survey)
+    if survey is not None and reading.groupings:
+        require_one_stage(survey, "a model with random terms or matched sets")
     if survey is None:
         request.settings(has_terms=bool(reading.parsed.bars))  # fail before the data are read
     return fit(with_text_names(data), reading)
@@ -53,14 +54,11 @@ def refuse_threads(threads: int | None) -> None:
         raise ModelError("threads= does not apply to a Dask frame, whose workers have their own.")
 
 
-def refuse_replicates(survey: Survey) -> None:
-    """Raise if the survey's weights or variance need more than its first stage."""
-    if needs_whole_sample(survey):
+def require_one_stage(survey: Survey, what: str) -> None:
+    """Raise if the survey's weights or variance need more than the totals of its PSUs."""
+    if needs_whole_sample(survey) or survey.replicate_weights is not None:
         raise ModelError(
-            "With a Dask frame, calibration, trimming, replicates, later stages and weights that "
-            f"are derived from fpc= apply only to the survey's descriptive estimates. {_ADVICE}"
-        )
-    if survey.replicate_weights is not None:
-        raise ModelError(
-            f"replicate_weights= does not apply to a Dask frame; give strata= and psu=. {_ADVICE}"
+            f"For {what} on a Dask frame, a survey must be given by its weights, strata= and one "
+            "psu=. Calibration, trimming, replicate_weights=, later stages and weights that are "
+            f"derived from fpc= do not apply. {_ADVICE}"
         )

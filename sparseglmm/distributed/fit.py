@@ -20,7 +20,8 @@ from sparseglmm.distributed.problem import RemoteProblem, Shard, part_deviance
 from sparseglmm.distributed.reading import Reading
 from sparseglmm.distributed.remote import Remote, RemoteDesign, without_rows
 from sparseglmm.distributed.result import DistributedFit, DistributedSurveyFit
-from sparseglmm.distributed.survey import Plan, linearised_covariance, plan_sample, psu_grouping
+from sparseglmm.distributed.survey import Plan, plan_sample, psu_grouping
+from sparseglmm.distributed.survey_stages import WholePlan, needs_whole_plan, plan_whole_sample
 from sparseglmm.distributed.tasks import DaskFrame
 from sparseglmm.distributed.totals import Totals, add_up_partitions, make_blueprint
 from sparseglmm.distributed.transforms import learn_transforms
@@ -68,7 +69,11 @@ def fit(data: DaskFrame, reading: Reading, notes: Sequence[str] = ()) -> FitResu
         settings = survey_settings(request, model, survey)
     sizes = {term.group: len(term.levels) for term in labels.terms}
     order = sorted(sizes, key=sizes.__getitem__)
-    plan = None if survey is None else plan_sample(placement, blueprint, order)
+    plan: Plan | WholePlan | None = None
+    if survey is not None and needs_whole_plan(survey):
+        plan = plan_whole_sample(survey, placement, blueprint)
+    elif survey is not None:
+        plan = plan_sample(placement, blueprint, order)
     # Predictions find their effects by the model's own clusters, where PSUs are larger.
     home = placement.top
     if psu is not None:
@@ -96,9 +101,9 @@ def fit(data: DaskFrame, reading: Reading, notes: Sequence[str] = ()) -> FitResu
     empty = without_rows(model, totals.n_rows, problem.total_weight)
     estimate = with_ridges(empty, settings, estimate, problem)
     result: FitResult = DistributedFit(empty, labels, settings, estimate)
-    if plan is not None:
-        covariance = linearised_covariance(problem, settings, estimate, plan)
-        estimate = design_based(result, plan.sample.survey, covariance, plan.df, plan.notes)
+    if survey is not None and plan is not None:
+        covariance, notes = plan.covariance(problem, settings, estimate)
+        estimate = design_based(result, survey, covariance, plan.df, notes)
         result = DistributedSurveyFit(result, estimate, plan.description)
     warn_about(result)
     return result
@@ -164,7 +169,7 @@ def _shard(
     settings: Settings,
     order: Sequence[str],
     home: Grouping | None,
-    plan: Plan | None,
+    plan: Plan | WholePlan | None,
 ) -> Shard | None:
     if (coded := blueprint.coding.read(frame)) is None:
         return None

@@ -18,6 +18,7 @@ from sparseglmm.distributed.clusters import Grouping
 from sparseglmm.errors import ModelError
 from sparseglmm.fitting.request import Request
 from sparseglmm.survey.design import Survey, survey_row_args, wanted_rows
+from sparseglmm.survey.on_dask import needed_columns
 
 
 @dataclass(frozen=True)
@@ -58,11 +59,9 @@ class Reading:
 
     def columns(self, meta: pd.DataFrame) -> list[str]:
         """The columns that are read; an error if an argument does not name one."""
-        arguments = dict(self.request.row_args)
+        named = [*data_columns(meta, self.expressions), *named_columns(self.request.row_args, meta)]
         if self.survey is not None:
-            others = {"fpc": self.survey.fpc, "subpopulation": self.survey.subpopulation}
-            arguments.update({**survey_row_args(self.survey), **others})
-        named = [*data_columns(meta, self.expressions), *named_columns(arguments, meta)]
+            named += needed_columns(self.survey, meta)
         return list(dict.fromkeys(named))
 
     def row_args(self, frame: pd.DataFrame) -> dict[str, Any]:

@@ -21,6 +21,7 @@ from sparseglmm.engine.estimate import Estimate, Settings
 from sparseglmm.engine.model import Model
 from sparseglmm.inference import sandwich
 from sparseglmm.survey import units as survey_units
+from sparseglmm.survey.arguments import stages
 from sparseglmm.survey.design import Survey, overall_weights
 from sparseglmm.survey.levels import Weighting, read_weighting, warn_if_unweighted
 from sparseglmm.survey.variance import Strata, StratumSums
@@ -28,9 +29,9 @@ from sparseglmm.survey.variance import Strata, StratumSums
 
 def psu_grouping(survey: Survey | None) -> Grouping | None:
     """The PSUs, if the survey names them. Their labels may repeat across strata."""
-    if survey is None or survey.psu is None:
+    if survey is None or (first := stages(survey)[0]).psu is None:
         return None
-    return Grouping.of_columns(survey.psu, filter(None, [survey.strata, survey.psu]))
+    return Grouping.of_columns(first.psu, filter(None, [first.strata, first.psu]))
 
 
 class Units(NamedTuple):
@@ -88,6 +89,14 @@ class Plan(NamedTuple):
         positions = self.labels.get_indexer(whole[1].labels)
         weighting = replace(self.sample.weighting(coded, model), mean=self.mean_weight)
         return weighting.apply(), units._replace(strata=positions[units.strata])
+
+    def covariance(
+        self, problem: RemoteProblem, settings: Settings, estimate: Estimate
+    ) -> tuple[Array, Sequence[str]]:
+        """The design-based covariance of all parameters, and the notes of the summary."""
+        pieces = problem.on_shards(_scores, settings, estimate, self.strata)
+        bread = sandwich.bread(problem, settings, estimate)
+        return bread @ self.strata.covariance(pieces) @ bread, self.notes
 
 
 class _Weights(NamedTuple):
@@ -163,15 +172,6 @@ def _count(
     top, overall = weighting.levels.weights[0], overall_weights(survey, coded.design)
     ranges = [top.min(), top.max()], [overall.min(), overall.max()]
     return rows, _Weights(top.sum(), len(top), *ranges, weighting.flat_within, weighting.notes)
-
-
-def linearised_covariance(
-    problem: RemoteProblem, settings: Settings, estimate: Estimate, plan: Plan
-) -> Array:
-    """The design-based covariance of all parameters."""
-    pieces = problem.on_shards(_scores, settings, estimate, plan.strata)
-    bread = sandwich.bread(problem, settings, estimate)
-    return bread @ plan.strata.covariance(pieces) @ bread
 
 
 def _scores(shard: Shard, settings: Settings, estimate: Estimate, strata: Strata) -> StratumSums:

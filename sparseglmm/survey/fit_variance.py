@@ -100,9 +100,8 @@ def fit_variance(
         return _linearised(model, design, settings, estimate, sample)
     assert isinstance(sample, Replication)
     replicates, unsound = replicate_estimates(model, settings, estimate, sample, reweighted)
-    notes = _replicate_notes(model, design, sample.ratios, unsound)
-    for note in notes:
-        warn(note, ConvergenceWarning)
+    lost = np.array([_lost_coefficients(model, ratios) for ratios in sample.ratios])
+    notes = report_replicates(model, design, lost, unsound)
     sampling = ReplicatedSampling.of(sample, replicates - estimate.x)
     return FitVariance(sample.covariance_of_estimates(estimate.x, replicates), sampling, notes)
 
@@ -110,7 +109,8 @@ def fit_variance(
 def _linearised(
     model: Model, design: Design, settings: Settings, estimate: Estimate, sample: Linearisation
 ) -> FitVariance:
-    problem, notes = Problem(model, settings.solver), []
+    problem = Problem(model, settings.solver)
+    notes: list[str] = []
     groups = None if sample.whole is None else next(iter(model_factors(design)), None)
     codes = sample.units if groups is None else groups.codes
     (totals,) = sandwich.score_totals(problem, settings, estimate, [codes])
@@ -157,14 +157,16 @@ def _only_sole(stage: LaterStage | Strata) -> Array:
     return stage.fractions * (stage.n_sampled == 1)
 
 
-def _replicate_notes(
-    model: Model, design: Design, ratios: Array, unsound: Sequence[int]
+def report_replicates(
+    model: Model, design: Design, lost: Array, unsound: Sequence[int]
 ) -> list[str]:
+    """Warn of the replicates with no finite maximum, and of the coefficients that each `lost`."""
+
     def which(positions: Sequence[int]) -> str:
         numbers = listing([position + 1 for position in positions])
-        return f"{len(positions)} of the {len(ratios)} replicates (counting from 1: {numbers})"
+        return f"{len(positions)} of the {len(lost)} replicates (counting from 1: {numbers})"
 
-    notes, lost = [], np.array([_lost_coefficients(model, ratio) for ratio in ratios])
+    notes = []
     if unsound:
         notes.append(
             f"{which(unsound)} have no finite estimates, as when a rare level lies in few PSUs. "
@@ -177,6 +179,8 @@ def _replicate_notes(
             f"{listing(names.tolist())}, whose rows lie in too few PSUs. Those standard errors "
             'are unreliable. Merge rare levels, or use replicates that keep every PSU, as "fay".'
         )
+    for note in notes:
+        warn(note, ConvergenceWarning)
     return notes
 
 
@@ -191,9 +195,14 @@ def _lost_coefficients(model: Model, ratios: Array) -> Array:
         columns = whitening.apply(model.X, kept[start::stride])
         products += columns @ columns.T
         if start & (start + 1) == 0 or start == stride - 1:  # after 1, 2, 4, ... pieces
-            values, vectors = np.linalg.eigh(products)
-            if not (is_null := values <= 1e-11 * values[-1]).any():
+            if not (lost := undetermined(model, products)).any():
                 break
-    transform = whitening.transform[whitening.kept]
-    moved = np.linalg.norm(transform @ vectors[:, is_null], axis=1)
+    return lost
+
+
+def undetermined(model: Model, products: Array) -> Array:
+    """Whether each coefficient is left free, given the cross-products of the whitened columns."""
+    values, vectors = np.linalg.eigh(products)
+    transform = model.whitening.transform[model.whitening.kept]
+    moved = np.linalg.norm(transform @ vectors[:, values <= 1e-11 * values.max(initial=0)], axis=1)
     return moved > 1e-6 * np.linalg.norm(transform, axis=1)

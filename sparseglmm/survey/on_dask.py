@@ -30,9 +30,9 @@ class DaskParts(Parts):
 
     is_in_memory = False
 
-    def __init__(self, items: Sequence[Any], data: Any) -> None:
+    def __init__(self, items: Sequence[Any], data: Any = None) -> None:
         super().__init__(items)
-        #: The frame before it was shuffled.
+        #: The frame before it was shuffled, which `by_row` needs.
         self._data = data
 
     def _each(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> list[Any]:
@@ -91,14 +91,7 @@ def partitions(survey: "Survey", data: Any, variables: Sequence[Expression]) -> 
     meta = as_frame(data._meta)
     if list(meta.columns) != list(data.columns):
         data = data.rename(columns=str)
-    names = _design_columns(survey, meta)
-    for variable in [*variables, *(survey.adjustments.variables if survey.adjustments else ())]:
-        names += variable.columns(meta)
-        if variable.reads_other_rows(meta) or variable.learns(meta):
-            raise ModelError(
-                f"'{variable.label}' reads other rows, which a partition of a Dask frame lacks. "
-                "Add it to the frame as a column with .assign()."
-            )
+    names = needed_columns(survey, meta, variables)
     data = data[list(dict.fromkeys(names or meta.columns[:1]))]
     first = stages(survey)[0]
     keys = [] if first.psu is None else list(dict.fromkeys(filter(None, [first.strata, first.psu])))
@@ -115,6 +108,21 @@ def _with_keys(frame: pd.DataFrame, keys: list[str], partition_info: Any = None)
         hashes = pd.util.hash_pandas_object(frame[keys].astype(numeric), index=False).to_numpy()
         added[_KEY] = (hashes >> np.uint64(33)).astype(np.int64)
     return frame.assign(**added)
+
+
+def needed_columns(
+    survey: "Survey", meta: pd.DataFrame, variables: Sequence[Expression] = ()
+) -> list[str]:
+    """The columns of the design and of the variables; an error if a partition cannot give one."""
+    names = _design_columns(survey, meta)
+    for variable in [*variables, *(survey.adjustments.variables if survey.adjustments else ())]:
+        names += variable.columns(meta)
+        if variable.reads_other_rows(meta) or variable.learns(meta):
+            raise ModelError(
+                f"'{variable.label}' reads other rows, which a partition of a Dask frame lacks. "
+                "Add it to the frame as a column with .assign()."
+            )
+    return names
 
 
 def _design_columns(survey: "Survey", meta: pd.DataFrame) -> list[str]:

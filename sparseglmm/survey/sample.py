@@ -223,7 +223,8 @@ class Reading(NamedTuple):
     def describe(self, n_weighted: Array) -> tuple[float, str]:
         """The degrees of freedom and the description, unless replicate weights were given."""
         used, survey = n_weighted > 0, self.survey
-        of_used = (field[used] for field in (*self.census, n_weighted))
+        labels, n_sampled, fractions = self.census
+        of_used = labels[used], n_sampled[used], fractions[used], n_weighted[used]
         df, description = units.describe_strata(survey, *of_used, int(n_weighted.sum()))
         if self.scheme is not None:
             df = survey.df or min(df, self.scheme.df)
@@ -259,6 +260,11 @@ def read_survey(
     """
     arguments.require_units(survey, has_default=bool(default))
     layouts = partitions(survey, data, variables).derive(Layout.read, survey, default)
+    return read_layouts(survey, layouts, adjusts=adjusts)
+
+
+def read_layouts(survey: "Survey", layouts: Parts, *, adjusts: bool = False) -> Reading:
+    """The same, from the `Layout` of each partition."""
     census = take_census(survey, layouts.map(Layout.count))
     samples = layouts.derive(Sample, census, adjusts)
     calibrations = [s for s in (survey.adjustments or Adjustments()).steps if s.fixes_totals]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from sparseglmm._types import Array
-from sparseglmm.survey.stages import Stages, covariance_of_stages
+from sparseglmm.survey.stages import Stages, StageSums, covariance_of_stages
 from sparseglmm.survey.strata import Strata as Strata
 from sparseglmm.survey.strata import StratumSums as StratumSums
 from sparseglmm.survey.sums import Matrix, dense, totals_by
@@ -42,10 +42,14 @@ class WholeSample(NamedTuple):
 
     def covariance(self, values: Matrix) -> Array:
         """As `SampleDesign.covariance_of_totals`."""
+        return covariance_of_stages(self.strata, [self.reduce(values)])
+
+    def reduce(self, values: Matrix) -> StageSums:
+        """The sums of the kept rows' values, where these are the rows of one partition."""
         kept, n_rows = sparse.csr_array(values), len(self.stages.psu)
         starts = kept.indptr[np.searchsorted(self.rows, np.arange(n_rows + 1))]
         spread = sparse.csr_array((kept.data, kept.indices, starts), shape=(n_rows, kept.shape[1]))
-        return covariance_of_stages(self.strata, [self.stages.reduce(spread, self.strata)])
+        return self.stages.reduce(spread, self.strata)
 
 
 @dataclass(frozen=True, eq=False)

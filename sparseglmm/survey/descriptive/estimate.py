@@ -81,7 +81,8 @@ def estimate(survey: "Survey", data: Any, question: Question) -> Any:
         under = np.arange(len(names)) % len(question.denominators)
         statistic = statistic._replace(bottoms=len(names) + under)
         items = [
-            (f"{name}/{question.denominators[j].label}", None) for name, j in zip(names, under)
+            (f"{name}/{question.denominators[j].label}", None)
+            for name, j in zip(names, under.tolist())
         ]
     elif kind != "total":
         statistic, columns = _over_ones(statistic._replace(origins=origins[0])), _with_ones
@@ -141,7 +142,7 @@ def _probabilities(q: Any) -> Array:
 
 def _steps(rows: Rows, domains: pd.Index) -> list[Steps] | None:
     codes = rows.domain_codes(domains)
-    return [Steps.of(codes, column, rows.weights) for column in rows.columns] or None
+    return [Steps.of(codes, np.asarray(column), rows.weights) for column in rows.columns] or None
 
 
 def _indicators(domains: pd.Index, values: Array, rows: Rows) -> Sequence[Any]:

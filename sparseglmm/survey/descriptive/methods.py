@@ -89,7 +89,7 @@ class Estimating:
         >>> import sparseglmm as sg
         >>> data = {"y": [1, 2, 2, 6], "sex": ["F", "F", "M", "M"], "w": [10, 30, 30, 10]}
         >>> sg.Survey(weights="w").proportion("y", data).params.to_dict()
-        {'1': 0.125, '2': 0.75, '6': 0.125}
+        {'y[1]': 0.125, 'y[2]': 0.75, 'y[6]': 0.125}
         """
         return self._estimate("proportion", variables, data, by, context, standardize)
 
@@ -194,7 +194,7 @@ class Estimating:
         >>> import sparseglmm as sg
         >>> data = {"y": [1, 2, 2, 6], "sex": ["F", "F", "M", "M"], "w": [10, 30, 30, 10]}
         >>> sg.Survey(weights="w").quantile("y", data, q=[0.1, 0.5]).params.to_dict()
-        {'0.1': 1.0, '0.5': 2.0}
+        {'y[0.1]': 1.0, 'y[0.5]': 2.0}
         """
         with computing():
             question = _estimates().read_question("quantile", variables, data, by, context)

@@ -1,5 +1,6 @@
 """The results of a survey's descriptive methods."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -34,20 +35,24 @@ class Keys(NamedTuple):
     def item_names(self) -> list[str]:
         """A variable is named only where there are several, or where it has no levels."""
         if self.items[0][1] is not None and len({name for name, _ in self.items}) == 1:
-            return [_text(level) for _, level in self.items]
-        return [name if at is None else f"{name}[{_text(at)}]" for name, at in self.items]
+            return [_named(name, level) for name, level in self.items]
+        return [
+            _named("total", name) if at is None else f"{name}[{_text(at)}]"
+            for name, at in self.items
+        ]
 
     @property
     def names(self) -> list[str]:
         """Such as "Black", "Black:F" or "Black:F:bmi"."""
         if not self.by:
             return self.item_names
-        domains, items = list(map(_text, self.domains)), self.item_names
+        labels = self.domains if len(self.by) > 1 else zip(self.domains)
+        domains, items = [":".join(map(_named, self.by, own)) for own in labels], self.item_names
         if len(items) == 1 and (self.items[0][1] is None or self.level_name == "q"):
             return domains
         return [f"{domain}:{item}" for domain in domains for item in items]
 
-    def index(self) -> pd.MultiIndex:
+    def as_index(self) -> pd.MultiIndex:
         """The columns of `by`, then the variable and any level."""
         domains = self.domains.repeat(len(self.items))
         arrays = [domains.get_level_values(k) for k in range(len(self.by))]
@@ -58,9 +63,13 @@ class Keys(NamedTuple):
 
 
 def _text(label: Any) -> str:
-    if isinstance(label, tuple):
-        return ":".join(map(_text, label))
     return label if isinstance(label, str) else show(label)
+
+
+def _named(variable: str, label: Any) -> str:
+    """A word as it is, and anything else with its variable: a hypothesis would read a number."""
+    is_word = isinstance(label, str) and not re.fullmatch(r"[+-]?[\d.]+([eE][+-]?\d+)?", label)
+    return label if is_word else f"{variable}[{_text(label)}]"
 
 
 def undefined_in_replicates(names: pd.Index) -> list[str]:
@@ -205,7 +214,7 @@ class SurveyEstimates(_Replicable):
             n=self._by_estimate(self._sampled.domains.n_rows),
             population=self._by_estimate(self._sampled.domains.sizes),
         )
-        return table.set_axis(self._keys.index())
+        return table.set_axis(self._keys.as_index())
 
     def table(self, *, percent: bool = False) -> pd.DataFrame:
         """One row for each domain. For proportions, this is the table of row shares.
@@ -222,8 +231,12 @@ class SurveyEstimates(_Replicable):
         """
         keys, scale = self._keys, 100 if check_flag("percent", percent) else 1
         index = keys.domains.copy() if keys.by else pd.Index(["all"])
+        variables, levels = zip(*keys.items)
+        columns = pd.Index(keys.item_names)
+        if len(set(variables)) == 1 and levels[0] is not None:
+            columns = pd.Index(levels, name=variables[0])
         sides = {
-            name: pd.DataFrame(scale * values.reshape(len(index), -1), index, keys.item_names)
+            name: pd.DataFrame(scale * values.reshape(len(index), -1), index, columns)
             for name, values in (("estimate", self._values), ("std_error", self._errors))
         }
         return pd.concat(sides, axis=1)
@@ -231,7 +244,8 @@ class SurveyEstimates(_Replicable):
     def _table(self, alpha: float) -> pd.DataFrame:
         table = super()._table(alpha).iloc[:, [0, 1, 4, 5]]
         counts = self._by_estimate(self._sampled.domains.n_rows)
-        df = self._df.astype(int) if (np.asarray(self._df) % 1 == 0).all() else self._df
+        df = np.asarray(self._df)
+        df = df.astype(int) if (df % 1 == 0).all() else df
         return table.assign(Deff=self.design_effects.to_numpy(), df=df, Rows=counts)
 
     def summary(self, alpha: float = 0.05) -> Summary:

@@ -40,7 +40,7 @@ def describe(reading: Reading) -> pd.Series:
     if not found:
         raise DataError(NOTHING_LEFT)
     counts, totals, squares, lows, highs, by_stratum = zip(*found)
-    n, total, n_weighted = sum(counts), sum(totals), sum(by_stratum)
+    n, total, n_weighted = sum(counts), sum(totals), np.sum(by_stratum, axis=0)
     facts: dict[str, Any] = {"rows": n}
     if reading.survey.replicate_weights is None:
         facts.update(strata=int(np.count_nonzero(n_weighted)), psus=int(n_weighted.sum()))

@@ -25,7 +25,7 @@ class Options(NamedTuple):
     """The arguments of `Survey.replicates`, once checked."""
 
     kind: str
-    count: int | None
+    size: int | None
     seed: Any
     fay: float
     about_mean: bool
@@ -130,7 +130,7 @@ def _jackknife(units: _Units, options: Options) -> tuple[Array, Array]:
 
 def _halves(units: _Units, options: Options) -> tuple[Array, Array]:
     n_varied = int(units.is_varied.sum())
-    count = options.count or next_order(max(n_varied + 1, 4))
+    count = options.size or next_order(max(n_varied + 1, 4))
     if count < 4 or not has_hadamard(count):
         raise ModelError(
             f"count must be the order of a Hadamard matrix that can be built, such as "
@@ -155,7 +155,7 @@ def _halves(units: _Units, options: Options) -> tuple[Array, Array]:
 
 
 def _bootstrap(units: _Units, options: Options) -> tuple[Array, Array]:
-    count, rng = options.count or _BOOTSTRAPS, np.random.default_rng(options.seed)
+    count, rng = options.size or _BOOTSTRAPS, np.random.default_rng(options.seed)
     _require_memory(count, units)
     counts, order = units.counts, np.argsort(units.strata, kind="stable")
     starts, sizes = (np.repeat(v, counts - 1) for v in (np.cumsum(counts) - counts, counts))
