@@ -134,7 +134,7 @@ def fit(
     resolved = resolved.with_formulas(sides)
     request = Request(
         family=resolved if survey is None else resolved.for_empirical_variance(),
-        method=method if survey is None else _surveys().default_method(survey, method),
+        method=method if survey is None else _surveys().default_method(survey, method, resolved),
         reml=reml,
         solver=solver,
         max_iterations=max_iterations,

@@ -12,7 +12,7 @@ from scipy import special
 from sparseglmm._checks import check_choice, check_flag
 from sparseglmm._progress import progress_bar
 from sparseglmm._threads import computing
-from sparseglmm.comparison import term_tests
+from sparseglmm.comparison import rao_scott, term_tests
 from sparseglmm.comparison.common_method import (
     Numbered,
     approximation,
@@ -49,8 +49,9 @@ def anova(
         Several fits must have the same rows and the same approximation, and under REML the same
         fixed effects. They are put in order of size. Quasi fits get an analysis of deviance.
         Fits by ``method="auto"`` that chose different methods are refitted by a common one.
-    test : {"wald", "lr"}, optional
-        For one fit; by default Wald tests, with the fit's own covariance.
+    test : {"wald", "lr", "rao_scott"}, optional
+        For one fit the default is Wald tests, with the fit's own covariance. "rao_scott" is the
+        likelihood-ratio test of the fixed effects of one or several survey fits.
     boundary : bool, optional
         For several fits. By default a variance or an overdispersion that is tested against zero
         is referred to an even mixture of two chi-squared laws; False gives plain chi-squared.
@@ -73,7 +74,7 @@ def anova(
     >>> sg.anova(plain, mixed).pvalue < 0.001
     True
     """
-    is_wald = len(results) == 1 and test != "lr"
+    is_wald = len(results) == 1 and test not in ("lr", "rao_scott")
     if not is_wald and any(isinstance(fit, PooledFit) for fit in results):
         raise ModelError("Pooled fits have no likelihood. For Wald tests, give anova one of them.")
     if adjust is not None and not is_wald:
@@ -81,17 +82,23 @@ def anova(
     adjust = None if adjust is None else check_flag("adjust", adjust)
     if not results or not all(isinstance(fit, FitResult | PooledFit) for fit in results):
         raise ModelError("anova takes one or more fits, as in sg.anova(small, large).")
-    test = None if test is None else check_choice("test", test, ("wald", "lr"))
+    test = None if test is None else check_choice("test", test, ("wald", "lr", "rao_scott"))
     with computing(threads), progress_bar(progress, "anova"):
         if len(results) == 1:
             if boundary is not None:
                 raise ModelError("boundary= applies only to a comparison of several fits.")
             if is_wald:
                 return term_tests.wald_tests(results[0], adjust)
+            if test == "rao_scott":
+                return term_tests.rao_scott_tests(results[0])
             return term_tests.likelihood_ratio_tests(results[0])
         if test == "wald":
             raise ModelError('test="wald" takes one fit; see also its wald_test method.')
         numbered = list(enumerate(results, start=1))
+        if test == "rao_scott":
+            if boundary is not None:
+                raise ModelError('boundary= does not apply to test="rao_scott".')
+            return _rao_scott_tests(sorted(numbered, key=lambda pair: len(pair[1]._values)))
         for fit in results:
             refuse_survey(fit._fitted, "A likelihood-ratio test")
         check_rows(numbered)
@@ -201,12 +208,7 @@ def _same_mass_points(small: FitResult, large: FitResult) -> bool:
 def _deviance_tests(fits: Sequence[tuple[int, Any]]) -> Comparison:
     rows: list[dict[str, Any]] = [{"df_resid": fits[0][1].df_resid, **_NO_TEST}]
     for (i, small), (j, large) in pairwise(fits):
-        obstacle = nesting(small, large).obstacle
-        if obstacle or len(small._values) == len(large._values):
-            raise ModelError(
-                f"Fit {j} cannot be tested against fit {i}: "
-                f"{obstacle or 'they have the same number of coefficients'}."
-            )
+        _check_fewer_coefficients((i, small), (j, large))
         statistic, df, denominator, name = analysis_of_deviance(small, large, fits[-1][1])
         row = {"df_resid": large.df_resid, "statistic": statistic, "df": df}
         if denominator is None:
@@ -217,6 +219,30 @@ def _deviance_tests(fits: Sequence[tuple[int, Any]]) -> Comparison:
         rows.append(row)
     note = f"Every test uses the dispersion of fit {fits[-1][0]}."
     return _comparison(fits, rows, "Analysis of deviance", name, [note])
+
+
+def _rao_scott_tests(fits: Sequence[tuple[int, Any]]) -> Comparison:
+    for _, fit in fits:
+        rao_scott.require_survey(fit)
+    check_rows(fits)
+    _check_approximations(fits)
+    tests = [dict.fromkeys(rao_scott.COLUMNS, math.nan)]
+    for smaller, larger in pairwise(fits):
+        _check_fewer_coefficients(smaller, larger)
+        tests.append(rao_scott.compare_fits(smaller[1], larger[1]))
+    rows = [{"design_aic": fit.design_aic, **test} for (_, fit), test in zip(fits, tests)]
+    title = "Rao-Scott likelihood-ratio tests"
+    return _comparison(fits, rows, title, "Working LR", [rao_scott.NOTE])
+
+
+def _check_fewer_coefficients(smaller: Numbered, larger: Numbered) -> None:
+    (i, small), (j, large) = smaller, larger
+    obstacle = nesting(small, large).obstacle
+    if obstacle or len(small._values) == len(large._values):
+        raise ModelError(
+            f"Fit {j} cannot be tested against fit {i}: "
+            f"{obstacle or 'they have the same number of coefficients'}."
+        )
 
 
 def _comparison(

@@ -14,6 +14,8 @@ _HEADINGS = {
     "bic": "BIC",
     "df_resid": "Resid. df",
     "df_denominator": "Den. df",
+    "design_effect": "Deff",
+    "design_aic": "Design AIC",
     "p_value": "p",
 }
 

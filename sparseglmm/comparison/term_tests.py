@@ -1,6 +1,7 @@
 """Wald and likelihood-ratio tests of each fixed term, given those that do not contain it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 from typing import TYPE_CHECKING
@@ -9,7 +10,10 @@ import numpy as np
 import pandas as pd
 
 from sparseglmm._types import Array
+from sparseglmm.comparison import rao_scott
 from sparseglmm.comparison.result import TermTests
+from sparseglmm.engine.estimate import Estimate
+from sparseglmm.engine.model import Model
 from sparseglmm.engine.refit import settled
 from sparseglmm.errors import ConvergenceWarning, ModelError, warn
 from sparseglmm.inference import linear
@@ -87,28 +91,52 @@ def likelihood_ratio_tests(fit: "FitResult") -> TermTests:
     what = "A likelihood-ratio test of each term"
     require_model_based(fit._fitted, what)
     require_likelihood(fit._fitted, what, 'Use test="wald".')
-    model, settings = fit._model, replace(settled(fit._settings, fit._estimate), reml=False)
-    columns, used = np.flatnonzero(fit._labels.fixed.kept), counted_rows(model.observations)
+    with_columns = _refitter(fit)
 
-    @cache
-    def loglik(kept: tuple[int, ...]) -> float:
-        estimate = fit._estimate
-        if fit.reml or len(kept) < len(columns):
-            X = model.X[:, list(kept)]
-            whitening = whiten(X, centred=model.whitening.centred, used=used)
-            estimate = settings.run(replace(model, X=X, whitening=whitening))
-        if estimate.failure:
-            warn(
-                f"A fit behind these tests did not converge: {estimate.failure}.",
-                ConvergenceWarning,
-            )
-        return math.nan if estimate.loglik is None else estimate.loglik
+    def loglik(kept: Array) -> float:
+        value = with_columns(kept)[1].loglik
+        return math.nan if value is None else value
 
     rows: dict[str, tuple[float, ...]] = {}
     for label, (in_term, above) in _terms(fit).items():
-        gain = loglik(tuple(columns[~above])) - loglik(tuple(columns[~above & ~in_term]))
+        gain = loglik(~above) - loglik(~above & ~in_term)
         statistic, df = max(2 * gain, 0.0), int(in_term.sum()) * fit.family.n_predictors
         rows[label] = (statistic, df, linear.likelihood_ratio_pvalue(statistic, df))
     notes = ["The models were refitted by maximum likelihood."] * fit.reml
     table = _table(rows, ["statistic", "df", "p_value"])
     return TermTests(table, "Likelihood-ratio tests", "Chi-squared", notes)
+
+
+def rao_scott_tests(fit: "FitResult") -> TermTests:
+    """The same refits for a survey fit."""
+    rao_scott.require_survey(fit)
+    with_columns = _refitter(fit)
+    rows = {
+        label: rao_scott.compare_models(with_columns(~above & ~in_term), with_columns(~above), fit)
+        for label, (in_term, above) in _terms(fit).items()
+    }
+    table = _table(rows, rao_scott.COLUMNS)
+    return TermTests(table, "Rao-Scott likelihood-ratio tests", "Working LR", [rao_scott.NOTE])
+
+
+def _refitter(fit: "FitResult") -> Callable[[Array], tuple[Model, Estimate]]:
+    """Gives the maximum-likelihood fit with some of the kept columns, by their mask."""
+    model, settings = fit._model, replace(settled(fit._settings, fit._estimate), reml=False)
+    columns, used = np.flatnonzero(fit._labels.fixed.kept), counted_rows(model.observations)
+
+    @cache
+    def refit(kept: tuple[int, ...]) -> tuple[Model, Estimate]:
+        smaller, estimate = model, fit._estimate
+        if fit.reml or len(kept) < len(columns):
+            X = model.X[:, list(kept)]
+            whitening = whiten(X, centred=model.whitening.centred, used=used)
+            smaller = replace(model, X=X, whitening=whitening)
+            estimate = settings.run(smaller)
+        if estimate.failure:
+            warn(
+                f"A fit behind these tests did not converge: {estimate.failure}.",
+                ConvergenceWarning,
+            )
+        return smaller, estimate
+
+    return lambda mask: refit(tuple(columns[mask]))

@@ -1,5 +1,6 @@
 """Cox's partial likelihood. Its units are the strata, so B is an operator over risk sets."""
 
+import copy
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -43,6 +44,8 @@ class Cox(Family):
     support = SURVIVAL
     has_intercept = False
     ratio_name = "Hazard ratios"
+    #: Whether a weight counts identical rows, each of which is an event of its own in a tie.
+    weights_are_copies = True
 
     def __init__(self, link: str | None = None, *, ties: str = "efron") -> None:
         super().__init__(link)
@@ -59,6 +62,11 @@ class Cox(Family):
     def tie_rule(self) -> str:
         return self.ties
 
+    def for_empirical_variance(self) -> "Cox":
+        family = copy.copy(self)
+        family.weights_are_copies = False
+        return family
+
     def title(self, *, is_mixed: bool) -> str:
         return "Cox frailty model" if is_mixed else "Cox model"
 
@@ -70,7 +78,7 @@ class Cox(Family):
 
     def derivatives(self, obs: Observations, eta: Array, auxiliary: Predictors) -> "CoxDerivatives":
         assert isinstance(obs, Lifetimes)
-        return CoxDerivatives(obs, eta, self.ties == "efron")
+        return CoxDerivatives(obs, eta, self.ties == "efron", self.weights_are_copies)
 
     def mean(self, eta: Array, auxiliary: Predictors = ()) -> Array:
         """The hazard relative to the baseline."""
@@ -96,10 +104,10 @@ class Cox(Family):
 class CoxDerivatives(Derivatives):
     """The partial likelihood at one eta, with the weights in it."""
 
-    def __init__(self, obs: Lifetimes, eta: Array, is_efron: bool) -> None:
+    def __init__(self, obs: Lifetimes, eta: Array, is_efron: bool, are_copies: bool) -> None:
         self._sets = sets = obs.risk_sets
         counts = None if obs.weights is None else sets.sort(obs.weights)
-        self.sums = RiskSums(sets, sets.sort(eta), counts, is_efron)
+        self.sums = RiskSums(sets, sets.sort(eta), counts, is_efron, are_copies)
         events = obs.weighted(obs.y[:, 1])
         self.expected = sets.unsort(self.sums.expected)
         self.loglik = events * (eta - sets.unsort(self.sums.shift + self.sums.log_denominators))

@@ -167,6 +167,13 @@ def cluster_sums(
 ) -> ReducedSums:
     """The sums behind `bias_reduced`, over the clusters of a problem."""
     columns = problem.join_rows(problem.map(_orthonormal_columns, x, root))
+    return sums_of_columns(columns, root, codes, scores, contrasts)
+
+
+def sums_of_columns(
+    columns: Array, root: Array, codes: Array, scores: Array, contrasts: Array
+) -> ReducedSums:
+    """The same from the (p, n) weighted columns of X, rotated by `root`."""
     order, starts = sort_by_key(codes, len(scores))
     scores, rotated = scores @ root, root.T @ contrasts.T
     batch = max(2**18 // len(root) ** 2, 1)

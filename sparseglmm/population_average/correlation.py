@@ -23,6 +23,12 @@ class Clusters(NamedTuple):
     starts: Array
     #: For each row, its position in the structure's `lags` or times.
     codes: Array
+    #: The root of each row's sampling weight; None if there are none.
+    roots: Array | None = None
+
+    def pair_factors(self) -> Array:
+        """The weight of a pair of rows is the product of theirs."""
+        return np.ones(len(self.codes)) if self.roots is None else self.roots
 
 
 class Precision(NamedTuple):
@@ -81,9 +87,10 @@ class Exchangeable(WorkingCorrelation):
     def estimate(self, parts: Sequence[Clusters], residuals: Sequence[Array]) -> Array:
         products = pairs = 0.0
         for clusters, z in zip(parts, residuals):
-            totals, sizes = np.add.reduceat(z, clusters.starts[:-1]), np.diff(clusters.starts)
+            roots = clusters.pair_factors()
+            totals, sizes = (np.add.reduceat(values, clusters.starts[:-1]) for values in (z, roots))
             products += totals @ totals - z @ z
-            pairs += sizes @ (sizes - 1)
+            pairs += sizes @ sizes - roots @ roots
         return np.array([products / pairs])
 
     def decorrelate(self, parameters: Array, clusters: Clusters, values: Array) -> float:
@@ -119,9 +126,11 @@ class Autoregressive(WorkingCorrelation):
         return np.where(self._odd & (value < 0), -sizes, sizes)
 
     def estimate(self, parts: Sequence[Clusters], residuals: Sequence[Array]) -> Array:
+        jobs = [(part.codes, part.pair_factors(), z) for part, z in zip(parts, residuals)]
+
         def misfit(value: float) -> float:
-            links, jobs = self._at_lags(value), zip(parts, residuals)
-            return sum(parallel_map(lambda job: _serial_misfit(links, job[0].codes, job[1]), jobs))
+            links = self._at_lags(value)
+            return sum(parallel_map(lambda job: _serial_misfit(links, *job), jobs))
 
         ranges = [(0.0, 1.0), (-1.0, 0.0)] if self._may_be_negative else [(0.0, 1.0)]
         options = {"xatol": 1e-9}
@@ -151,7 +160,7 @@ class Unstructured(WorkingCorrelation):
     def estimate(self, parts: Sequence[Clusters], residuals: Sequence[Array]) -> Array:
         products, pairs = np.zeros((2, self.n_times, self.n_times))
         for clusters, z in zip(parts, residuals):
-            _add_pairs(clusters.starts, clusters.codes, z, products, pairs)
+            _add_pairs(clusters.starts, clusters.codes, clusters.pair_factors(), z, products, pairs)
         means = (products + products.T) / (pairs + pairs.T)
         np.fill_diagonal(means, 0.0)
         return means
@@ -176,16 +185,16 @@ def _remove_exchangeable(rho: float, starts: Array, values: Array) -> None:
 
 
 @kernel
-def _serial_misfit(links: Array, codes: Array, z: Array) -> float:
+def _serial_misfit(links: Array, codes: Array, roots: Array, z: Array) -> float:
     """The sum over pairs of r^2 - 2 r z_j z_k, by recursions over the earlier rows."""
     misfit = carried = squares = 0.0
     for i in range(len(z)):
         link = links[codes[i]]
         carried *= link
         squares *= link * link
-        misfit += squares - 2.0 * carried * z[i]
+        misfit += squares * roots[i] - 2.0 * carried * z[i]
         carried += z[i]
-        squares += 1.0
+        squares += roots[i]
     return misfit
 
 
@@ -197,12 +206,14 @@ def _remove_serial(links: Array, scales: Array, codes: Array, values: Array) -> 
 
 
 @kernel
-def _add_pairs(starts: Array, codes: Array, z: Array, products: Array, pairs: Array) -> None:
+def _add_pairs(
+    starts: Array, codes: Array, roots: Array, z: Array, products: Array, pairs: Array
+) -> None:
     for g in range(len(starts) - 1):
         for i in range(starts[g], starts[g + 1]):
             for j in range(starts[g], i):
                 products[codes[i], codes[j]] += z[i] * z[j]
-                pairs[codes[i], codes[j]] += 1.0
+                pairs[codes[i], codes[j]] += roots[i] * roots[j]
 
 
 @kernel

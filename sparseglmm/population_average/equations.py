@@ -5,7 +5,7 @@ decorrelated, the equations are those of least squares: the sum of D' e over clu
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ from sparseglmm.errors import DataError
 from sparseglmm.families.rows import RowFamily
 from sparseglmm.inference.sandwich import leverage_factors
 from sparseglmm.linalg.dense import inverse_root
-from sparseglmm.linalg.wide.design import Design
+from sparseglmm.linalg.wide.design import DenseDesign, Design
 from sparseglmm.linalg.wide.gram import Symmetric
 from sparseglmm.population_average.correlation import Clusters, Precision, WorkingCorrelation
 
@@ -121,15 +121,21 @@ class Equations:
         """The covariance of beta from the clusters' scores, where root root' = inv(D'D)."""
 
         def meat(position: int) -> Array:
-            (part, clusters), (slopes, residuals) = self.blocks[position], self.rows[position]
-            if power or (inverse := self._precision(position)) is None:
-                values = self.decorrelated(position)
-                scores = _cluster_scores(root.T @ values[:-1], values[-1], clusters.starts, power)
-                return scores.T @ scores
-            totals = _cluster_totals(part, clusters, slopes * inverse.times(residuals))
-            return root.T @ np.asarray(totals.gram()) @ root
+            if not power:
+                return root.T @ np.asarray(self.cluster_scores(position).gram()) @ root
+            values, starts = self.decorrelated(position), self.blocks[position].clusters.starts
+            scores = _cluster_scores(root.T @ values[:-1], values[-1], starts, power)
+            return scores.T @ scores
 
         return root @ np.sum(parallel_map(meat, range(len(self.blocks))), axis=0) @ root.T
+
+    def cluster_scores(self, position: int) -> Design:
+        """D'e of each cluster of a block, as the rows of a design."""
+        (part, clusters), (slopes, residuals) = self.blocks[position], self.rows[position]
+        if (inverse := self._precision(position)) is not None:
+            return _cluster_totals(part, clusters, slopes * inverse.times(residuals))
+        values = self.decorrelated(position)
+        return DenseDesign(np.add.reduceat(values[:-1] * values[-1], clusters.starts[:-1], axis=1))
 
     def _precision(self, position: int) -> Precision | None:
         """A block's sparse inv(R), where that saves writing out a coded X."""
@@ -155,8 +161,13 @@ class GeeEstimate(Estimate):
     cic: float
 
 
-def estimate(model: Model, settings: Settings) -> GeeEstimate:
-    """Solve the equations, starting from the fit under independence."""
+def estimate(
+    model: Model, settings: Settings, use: Callable[[Equations, Array], None] | None = None
+) -> GeeEstimate:
+    """Solve the equations, starting from the fit under independence.
+
+    `use` is given them at their solution, with inv(D'D).
+    """
     order, clusters, structure = settings.options["arrangement"]
     se, max_iterations = settings.options["se"], settings.max_iterations
     start, beta = maximise_fixed(Problem(model), 200), model.layout.beta
@@ -164,6 +175,9 @@ def estimate(model: Model, settings: Settings) -> GeeEstimate:
     x = np.zeros(model.layout.size)  # the log dispersion stays at zero
     x[beta] = start.x[beta]
     root, failure, n_iterations = _solve(equations, x, start.unbounded[:, beta], max_iterations)
+
+    if use is not None:
+        use(equations, root @ root.T)
 
     obs = model.observations
     is_binary = model.family.support.has_trials and (obs.trials is None or obs.trials.max() == 1)
@@ -198,7 +212,9 @@ def estimate(model: Model, settings: Settings) -> GeeEstimate:
         covariance_kind="robust",
         correlation=equations.parameters,
         is_shrunk=equations.is_shrunk,
-        independence_loglik=float(loglik + model.family.constant(obs).sum()),
+        independence_loglik=float(
+            loglik + obs.weighted(model.family.constant(obs) + np.zeros(len(obs))).sum()
+        ),
         cic=float(np.sum(independent * robust) / np.exp(log_phi.sum())),
     )
 
@@ -247,8 +263,9 @@ def _bounds(starts: Array) -> list[tuple[int, int]]:
 def _block(model: Model, order: Array, clusters: Clusters, first: int, stop: int) -> Block:
     starts = clusters.starts[first : stop + 1]
     rows = slice(starts[0], starts[-1])
-    block_clusters = Clusters(starts - starts[0], clusters.codes[rows])
-    return Block(Part(model, "auto", order[rows]), block_clusters)
+    part = Part(model, "auto", order[rows])
+    roots = None if part.obs.weights is None else np.sqrt(part.obs.weights)
+    return Block(part, Clusters(starts - starts[0], clusters.codes[rows], roots))
 
 
 def _standardise(part: Part, x: Array) -> Standardised | None:
@@ -259,14 +276,14 @@ def _standardise(part: Part, x: Array) -> Standardised | None:
         return None
     slopes = np.sqrt(family.expected_information(part.obs, eta, auxiliary))
     # The score is slope times residual, and unlike y - mean it keeps its digits in the tails.
-    return Standardised(slopes, np.where(slopes > 0, derivatives.score / slopes, 0.0))
+    residuals = np.where(slopes > 0, derivatives.score / slopes, 0.0)
+    roots = 1.0 if part.obs.weights is None else np.sqrt(part.obs.weights)
+    return Standardised(slopes * roots, residuals * roots)
 
 
 def _cluster_scores(D: Array, e: Array, starts: Array, power: float) -> Array:
     """D_g' (I - H_g)^power e_g for each cluster g, where H_g = D_g D_g' as D is orthonormal."""
     scores = np.add.reduceat(D * e, starts[:-1], axis=1).T
-    if not power:
-        return scores
     sizes = np.diff(starts)
     for size in np.unique(sizes):
         chosen = np.flatnonzero(sizes == size)

@@ -11,7 +11,7 @@ from sparseglmm._checks import check_choice, check_count
 from sparseglmm._progress import progress_bar
 from sparseglmm._threads import computing
 from sparseglmm._types import Array
-from sparseglmm.design import Design, Factor, code_factor
+from sparseglmm.design import Design, Factor, as_frame, code_factor
 from sparseglmm.design.columns import clean
 from sparseglmm.design.context import with_context
 from sparseglmm.design.frames import row_argument, row_error
@@ -26,8 +26,9 @@ from sparseglmm.fitting.finish import warn_about
 from sparseglmm.fitting.request import Request, given, resolve_family
 from sparseglmm.linalg.pattern import sort_by_key
 from sparseglmm.population_average import correlation as working
-from sparseglmm.population_average import equations
+from sparseglmm.population_average import equations, sampled
 from sparseglmm.population_average.result import Clustering, GeeResult
+from sparseglmm.survey.design import survey_row_args
 
 _IN_TIME = ("ar1", "unstructured")
 _MOST_TIMES = 200
@@ -50,6 +51,7 @@ def gee(
     trials: Any = None,
     offset: Any = None,
     freq_weights: None = None,
+    survey: Any = None,
     context: Mapping[str, Any] | None = None,
     max_iterations: int = 200,
     threads: int | None = None,
@@ -79,6 +81,9 @@ def gee(
         As in `fit`.
     freq_weights : None
         Refused, since a count could stand for rows of one cluster or for whole clusters.
+    survey : Survey, optional
+        Sampling weights and design, which the standard errors then follow. The clusters are the
+        sampling units, unless it names larger ones.
 
     Returns
     -------
@@ -107,6 +112,8 @@ def gee(
         raise ModelError(
             f"time= applies to the ar1 and unstructured correlations, not {correlation}."
         )
+    if survey is not None and se != "robust":
+        raise ModelError("se= does not apply with survey=, whose errors follow the design.")
     resolved = resolve_family(family, link).for_empirical_variance()
     request = Request(resolved, row_args=given(trials=trials, offset=offset))
     if not request.family.is_glm:
@@ -116,7 +123,11 @@ def gee(
         )
     formula = with_context(formula, context, data)
     with computing(threads), progress_bar(progress, "sparseglmm"):
-        model, labels = read_model(formula, data, request, given(groups=groups, time=time))
+        row_args = given(groups=groups, time=time)
+        if survey is not None:
+            survey, data = sampled.with_default_units(survey, groups), as_frame(data)
+            row_args |= survey_row_args(survey, data)
+        model, labels = read_model(formula, data, request, row_args)
         design = labels.design
         assert design is not None
         if model.terms:
@@ -131,9 +142,13 @@ def gee(
         arrangement = equations.Arrangement(order, working.Clusters(starts, codes), structure)
         options = {"se": se, "arrangement": arrangement}
         settings = Settings(equations.METHOD, max_iterations=max_iterations, options=options)
-        estimate = equations.estimate(model, settings)
+        if survey is None:
+            estimate, of_design = equations.estimate(model, settings), None
+        else:
+            model, sample = sampled.weighted(survey, model, design, factor)
+            estimate, of_design = sampled.estimate(model, settings, sample, factor)
 
-    notes = []
+    notes = list(estimate.notes)
     if correlation in _IN_TIME and time is None:
         notes.append("With no time=, a cluster's rows are at times 1, 2, ... in the data's order.")
     if estimate.is_shrunk:
@@ -147,6 +162,7 @@ def gee(
         settings,
         replace(estimate, notes=tuple(notes)),
         Clustering(factor.name, len(sizes), (sizes.min(), sizes.max()), correlation, value),
+        of_design,
     )
     warn_about(result)
     return result

@@ -10,6 +10,7 @@ from sparseglmm.engine.estimate import Estimate, Settings
 from sparseglmm.engine.model import Model
 from sparseglmm.errors import SparseGLMMWarning, warn
 from sparseglmm.population_average.equations import GeeEstimate
+from sparseglmm.population_average.sampled import Sampled
 from sparseglmm.results.fit import FitResult
 from sparseglmm.results.labels import Labels
 from sparseglmm.results.summary import Summary
@@ -46,9 +47,19 @@ class GeeResult(FitResult):
         settings: Settings,
         estimate: Estimate,
         clustering: Clustering,
+        sampled: Sampled | None = None,
     ) -> None:
         super().__init__(model, labels, settings, estimate)
-        self._clustering = clustering
+        self._clustering, self._sampled = clustering, sampled
+        self._sampling = None if sampled is None else sampled.sampling
+
+    @property
+    def _is_empirical(self) -> bool:
+        return bool(self._settings.options["se"] != "model")
+
+    @property
+    def _cluster_df(self) -> float:
+        return self.n_groups - 1.0 if self._is_empirical else math.inf
 
     @property
     def n_groups(self) -> int:
@@ -98,7 +109,8 @@ class GeeResult(FitResult):
         tables, notes = list(report.tables), list(report.notes)
         if isinstance(correlation := self.correlation, pd.DataFrame):
             tables.append(("Working correlation", correlation))
-        if self._settings.options["se"] == "robust" and self.n_groups < _FEW_CLUSTERS:
+        is_plain = self._settings.options["se"] == "robust" and self._sampled is None
+        if is_plain and self.n_groups < _FEW_CLUSTERS:
             notes.append(
                 f"With only {self.n_groups} clusters these standard errors tend to be too small; "
                 'se="kauermann_carroll" or se="mancl_derouen" corrects them.'
@@ -112,9 +124,12 @@ class GeeResult(FitResult):
             structure += f", {correlation:.4f}" + " per unit of time" * (structure == "ar1")
         df = self._estimate.df
         reference = f"; t with {df:,.0f} degrees of freedom" if df < float("inf") else ""
+        errors = _ERRORS[self._settings.options["se"]]
+        if self._sampled is not None:
+            errors = f"design-based ({self._sampled.description})"
         return [
             ("Groups", f"{group} ({n_groups:,} clusters of {sizes} rows)"),
             ("Correlation", structure),
-            ("Std. errors", _ERRORS[self._settings.options["se"]] + reference),
+            ("Std. errors", errors + reference),
             ("QIC", f"{self.qic:,.2f}   QICu: {self.qicu:,.2f}   CIC: {self.cic:,.3f}"),
         ]

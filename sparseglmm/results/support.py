@@ -23,7 +23,8 @@ def refuse_survey(fit: Fitted, what: str) -> None:
     if is_survey(fit):
         raise ModelError(
             f"{what} would ignore the sampling design: a survey fit maximises a weighted "
-            "pseudo-likelihood. Use Wald tests and intervals, which are design-based."
+            "pseudo-likelihood. Wald tests and intervals are design-based, and so are "
+            'sg.anova(..., test="rao_scott") and design_aic.'
         )
 
 

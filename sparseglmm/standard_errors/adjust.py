@@ -18,7 +18,11 @@ from sparseglmm.fitting.terms import covariance_matrix
 from sparseglmm.linalg.dense import inverse_root
 from sparseglmm.results.fit import FitResult
 from sparseglmm.standard_errors import moments as adjust_variance
-from sparseglmm.standard_errors.foreign import from_arrays, from_statsmodels
+from sparseglmm.standard_errors.foreign import (
+    check_not_sampling_weights,
+    from_arrays,
+    from_statsmodels,
+)
 from sparseglmm.standard_errors.groups import FittedRows, describe_groups, read_groups, rows_of_fit
 from sparseglmm.standard_errors.result import AdjustedCoefficients, AdjustedFit, Adjustment
 from sparseglmm.standard_errors.robust import check_fit
@@ -53,6 +57,7 @@ def adjust_se(
     kind : {"mixed", "sandwich"}
         "mixed" approximates the standard errors that the mixed model would report. "sandwich"
         gives those of the estimates that you keep, which are larger if clusters are unequal.
+        With "mixed", a warning says when the two differ by more than a tenth.
     slopes : dict, optional
         For a factor, the column or array that its random effect multiplies, in place of 1.
         Matched data need this, since conditioning removes a shared intercept.
@@ -92,7 +97,11 @@ def adjust_se(
             return AdjustedFit(
                 result, _adjust(source, rows, groups, variance, kind, slopes, pinned)
             )
-        fit = from_arrays(result, working_weights, params) if is_array else from_statsmodels(result)
+        if is_array:
+            fit = from_arrays(result, working_weights, params)
+        else:
+            fit = from_statsmodels(result, "adjust_se")
+            check_not_sampling_weights(result)
         pinned = np.zeros((0, len(fit.names)))
         how = _adjust(fit.source, fit.rows, groups, variance, kind, slopes, pinned)
         transform = fit.source.whitening.transform

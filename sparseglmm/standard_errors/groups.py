@@ -1,7 +1,8 @@
 """The `groups` argument of `adjust_se` and `robust_se`."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,9 @@ from sparseglmm.design import Factor, as_frame, code_factor
 from sparseglmm.design.frames import as_series, clean, row_argument, unknown_column
 from sparseglmm.errors import DataError, ModelError
 from sparseglmm.results.fit import FitResult
+
+#: With fewer clusters than this, CR0 and CR1 are noticeably too small.
+_FEW_CLUSTERS = 30
 
 
 @dataclass(frozen=True)
@@ -128,3 +132,24 @@ def _lists_factors(items: Any) -> bool:
 def describe_groups(factors: Collection[Factor]) -> str:
     """The factors and their sizes, for a summary."""
     return "; ".join(f"{factor.name} ({len(factor.labels):,} groups)" for factor in factors)
+
+
+def factor_subsets(factors: Sequence[Any]) -> list[tuple[Any, ...]]:
+    """The combinations of factors in a multiway sandwich; the even ones are subtracted."""
+    return [subset for size in range(len(factors)) for subset in combinations(factors, size + 1)]
+
+
+def sandwich_remarks(
+    factors: Sequence[Factor], kind: str, *, has_cr2: bool
+) -> tuple[list[tuple[str, str]], list[str]]:
+    """The facts and the notes of a summary with cluster-robust errors."""
+    fewest, notes = min(len(factor.labels) for factor in factors), []
+    if kind != "CR2" and fewest < _FEW_CLUSTERS:
+        advice = ' kind="CR2" corrects this.' * (has_cr2 and len(factors) == 1)
+        notes.append(f"With {fewest} clusters, {kind} errors tend to be too small.{advice}")
+    reference = "Satterthwaite's" if kind == "CR2" else f"{fewest - 1:,}"
+    facts = [
+        ("Standard errors", f"cluster-robust ({kind}), with {reference} degrees of freedom"),
+        ("Clusters", describe_groups(factors)),
+    ]
+    return facts, notes

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -13,7 +13,8 @@ from scipy import optimize
 from sparseglmm._checks import check_alpha
 from sparseglmm._threads import computing
 from sparseglmm._types import Array
-from sparseglmm.errors import ModelError
+from sparseglmm.errors import ModelError, SparseGLMMWarning, warn
+from sparseglmm.inference.delta import delta_variances
 from sparseglmm.inference.wald import critical_values, two_sided_pvalues
 from sparseglmm.linalg.dense import positive_inverse
 from sparseglmm.results.coefficients import Coefficients
@@ -31,6 +32,7 @@ _ESTIMATED = (
     "categorical or survival response they are smaller than a mixed model's, as the coefficients "
     "are. Under a log link they are larger: exp(variance) - 1."
 )
+_LARGEST_RATIO = 1.1
 _MULTIPLES = (0.0, 0.5, 1.0, 1.5, 2.0, 4.0)
 #: A variance this many times a group's sampling variance acts as an infinite one.
 _UNLIMITED = 1e7
@@ -77,9 +79,26 @@ class Adjustment:
             ("Variance", f"{listed} ({'estimated' if self.is_estimated else 'given'})"),
         ]
 
-    def notes(self) -> list[str]:
-        """Sentences for the foot of a summary."""
-        return [_ESTIMATED] * self.is_estimated
+    def notes(self, names: Sequence[str], transform: Array) -> list[str]:
+        """Sentences for the foot of a summary. It warns where the errors understate."""
+        notes = [_ESTIMATED] * self.is_estimated
+        if self.kind == "sandwich" or not len(names):
+            return notes
+        plain = positive_inverse(self.information)
+        ours, theirs = (
+            delta_variances(transform, plain + how.increase())
+            for how in (self, replace(self, kind="sandwich"))
+        )
+        ratios = np.nan_to_num(np.sqrt(theirs / ours))
+        if ratios.max() > _LARGEST_RATIO:
+            notes.append(
+                "These are the standard errors that the mixed model would have, but the estimates "
+                "are still those of the plain fit, which vary more: the error of "
+                f"{names[int(ratios.argmax())]} is {ratios.max() - 1:.0%} larger. To report these "
+                'estimates, use kind="sandwich".'
+            )
+            warn(notes[-1], SparseGLMMWarning)
+        return notes
 
 
 class AdjustedCoefficients(Corrected):
@@ -94,6 +113,7 @@ class AdjustedCoefficients(Corrected):
         self._model_covariance = transform @ positive_inverse(how.information) @ transform.T
         covariance = self._model_covariance + transform @ how.increase() @ transform.T
         Coefficients.__init__(self, names, values, 0.5 * (covariance + covariance.T), df)
+        self._notes = how.notes(names, transform)
 
     @property
     def variance(self) -> dict[str, Any]:
@@ -144,7 +164,7 @@ class AdjustedCoefficients(Corrected):
     def summary(self, alpha: float = 0.05) -> Summary:
         """A report to print, with 1 - `alpha` confidence limits."""
         how, tables = self._adjustment, [("Coefficients", self._table(alpha))]
-        return Summary("Standard errors adjusted for clustering", how.facts(), tables, how.notes())
+        return Summary("Standard errors adjusted for clustering", how.facts(), tables, self._notes)
 
 
 class AdjustedFit(CorrectedFit, AdjustedCoefficients):
@@ -154,9 +174,11 @@ class AdjustedFit(CorrectedFit, AdjustedCoefficients):
         plain, size = model_based(fit._estimate), len(how.information)
         covariance = plain.covariance.copy()
         covariance[:size, :size] += how.increase()
-        estimate = with_covariance(plain, "robust", covariance, plain.df, how.notes())
+        transform = fit._model.coefficient_map[:, :size]
+        notes = how.notes(list(fit._names), transform)
+        estimate = with_covariance(plain, "robust", covariance, plain.df, notes)
         super().__init__(fit, estimate, how.facts())
-        self._adjustment, self._transform = how, fit._model.coefficient_map[:, :size]
+        self._adjustment, self._transform = how, transform
         self._logits = fit.family.predictor_names
 
     summary = FitResult.summary

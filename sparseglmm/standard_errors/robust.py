@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from importlib import import_module
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -23,19 +22,24 @@ from sparseglmm.results.corrected import RobustFit, model_based, rank_notes, wit
 from sparseglmm.results.fit import FitResult
 from sparseglmm.results.labels import Labels
 from sparseglmm.results.support import is_survey
-from sparseglmm.standard_errors.groups import describe_groups, read_groups, rows_of_fit
+from sparseglmm.standard_errors.foreign import from_statsmodels
+from sparseglmm.standard_errors.foreign_sandwich import foreign_sandwich
+from sparseglmm.standard_errors.groups import (
+    factor_subsets,
+    read_groups,
+    rows_of_fit,
+    sandwich_remarks,
+)
 
-#: With fewer clusters than this, CR0 and CR1 are noticeably too small.
-_FEW_CLUSTERS = 30
 
-
-def robust_se(result: FitResult, groups: Any, *, kind: str = "CR1") -> RobustFit:
+def robust_se(result: Any, groups: Any, *, kind: str = "CR1") -> Any:
     """Cluster-robust standard errors, which assume only that the clusters are independent.
 
     Parameters
     ----------
-    result : FitResult
-        A fit with no random term, or a mixed fit whose random terms nest within `groups`.
+    result : FitResult or statsmodels result
+        A fit with no random term, or a mixed fit whose random terms nest within `groups`; or a
+        statsmodels GLM, Logit, Probit or Poisson result, whose weights may be sampling weights.
     groups : str, array_like, or list or dict of them
         The clusters. Two or more factors give multiway clustering, and ``"a:b"`` is one factor.
         An array has a value for each row of the data, or for each row that the fit kept.
@@ -47,7 +51,8 @@ def robust_se(result: FitResult, groups: Any, *, kind: str = "CR1") -> RobustFit
     Returns
     -------
     FitResult
-        The same estimates with new `bse`, and with `df`, `model_bse` and `design_effects`.
+        The same estimates with new `bse`, and with `df`, `model_bse` and `design_effects`. A
+        statsmodels result gives the coefficients alone, with their tests and intervals.
 
     Examples
     --------
@@ -59,7 +64,8 @@ def robust_se(result: FitResult, groups: Any, *, kind: str = "CR1") -> RobustFit
     """
     check_choice("kind", kind, ("CR0", "CR1", "CR2"))
     if not isinstance(result, FitResult):
-        raise ModelError(f"robust_se takes a result of sg.fit, not {type(result).__name__}.")
+        with computing():
+            return foreign_sandwich(from_statsmodels(result, "robust_se"), groups, kind)
     check_fit(result, "robust_se")
     with computing():
         if result._is_distributed:
@@ -87,15 +93,8 @@ def robust_fit(
     covariance, df, notes = _covariance(result, factors, kind, problem, meat, reduce_bias)
     if len(factors) == 1:
         notes += rank_notes(result, covariance)
-    fewest = min(len(factor.labels) for factor in factors)
-    if kind != "CR2" and fewest < _FEW_CLUSTERS:
-        advice = ' kind="CR2" corrects this.' * (_has_cr2(result) and len(factors) == 1)
-        notes.append(f"With {fewest} clusters, {kind} errors tend to be too small.{advice}")
-    reference = "Satterthwaite's" if kind == "CR2" else f"{fewest - 1:,}"
-    facts = [
-        ("Standard errors", f"cluster-robust ({kind}), with {reference} degrees of freedom"),
-        ("Clusters", describe_groups(factors)),
-    ]
+    facts, cautions = sandwich_remarks(factors, kind, has_cr2=_has_cr2(result))
+    notes += cautions
     estimate = with_covariance(result._estimate, "robust", covariance, float(np.min(df)), notes)
     return make(result, estimate, facts, df)
 
@@ -170,11 +169,6 @@ def _without_empty_groups(fit: FitResult, factor: Factor) -> Factor:
         raise ModelError(f"Only one group of '{factor.name}' has any observations.")
     codes = np.maximum(np.cumsum(is_used, dtype=np.int32) - 1, 0)[factor.codes]
     return Factor(factor.name, codes, factor.labels[is_used])
-
-
-def factor_subsets(factors: Sequence[Any]) -> list[tuple[Any, ...]]:
-    """The combinations of factors in a multiway sandwich; the even ones are subtracted."""
-    return [subset for size in range(len(factors)) for subset in combinations(factors, size + 1)]
 
 
 def _sandwich_parts(fit: FitResult, factors: Sequence[Factor], kind: str) -> tuple[Any, ...]:

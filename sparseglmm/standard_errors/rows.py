@@ -159,6 +159,7 @@ class ArrayRows(WorkingRows):
     weights: Array
     score: Array
     shares: Array
+    n_dispersion_rows: float = 0.0
 
     def __post_init__(self) -> None:
         self.n_rows, self.n_location = self.X.shape

@@ -6,14 +6,14 @@ from typing import Any
 
 from sparseglmm._types import Array
 from sparseglmm.design import as_frame
-from sparseglmm.engine import laplace
 from sparseglmm.engine.estimate import Estimate, Settings
 from sparseglmm.engine.identification import with_ridges
 from sparseglmm.engine.model import Model
 from sparseglmm.errors import ModelError
+from sparseglmm.families.base import Family
 from sparseglmm.fitting.build import read_model
 from sparseglmm.fitting.finish import warn_about
-from sparseglmm.fitting.methods import named_method
+from sparseglmm.fitting.methods import find_method, named_method
 from sparseglmm.fitting.request import Request
 from sparseglmm.results.corrected import rank_notes, with_covariance
 from sparseglmm.results.fit import FitResult
@@ -29,9 +29,11 @@ from sparseglmm.survey.levels import are_unequal, read_weighting, warn_if_unweig
 from sparseglmm.survey.result import SurveyFit
 
 
-def default_method(survey: Any, method: str | None) -> str | None:
+def default_method(survey: Any, method: str | None, family: Family) -> str | None:
     """The method of a survey fit. Only quadrature can give a group a weight."""
     survey = check_survey(survey)
+    if family.support.has_risk_sets:  # it has one method, whatever the weights
+        return method
     if method is not None and not named_method(method).takes_survey:
         raise ModelError(f"survey= does not apply to method={method!r}. Use auto, agq or laplace.")
     weights_groups = (
@@ -63,7 +65,8 @@ def fit_survey(formula: str, data: Any, request: Request, survey: Survey) -> Sur
         model, design, settings, estimate, sample, weighting.apply
     )
 
-    plain, notes = FitResult(model, labels, settings, estimate), [*weighting.notes, *notes]
+    kind = settings.method.result_class or FitResult
+    plain, notes = kind(model, labels, settings, estimate), [*weighting.notes, *notes]
     estimate = design_based(plain, survey, covariance, sample.df, notes)
     result = SurveyFit(plain, estimate, sample.description, sampling)
     warn_about(result)
@@ -85,8 +88,6 @@ def design_based(
 
 def check_request(request: Request) -> None:
     """Refuse what does not combine with a survey."""
-    if not request.settings(has_terms=True).method.takes_survey:
-        raise ModelError(f"survey= does not apply to the {request.family.name} family.")
     if request.reml:
         raise ModelError("reml=True does not apply with survey=: the fit is by pseudo-likelihood.")
     if "freq_weights" in request.row_args:
@@ -101,13 +102,19 @@ def survey_settings(request: Request, model: Model, survey: Survey) -> Settings:
     if any(term.precision is not None for term in model.terms):
         raise ModelError("survey= needs independent groups, so their levels cannot be related.")
     if not model.terms:
-        if model.observations.sets is None:
+        if not request.family.support.has_matched_sets:
             require_units(survey)
         if survey.scale == "effective":
             raise ModelError('scale="effective" applies only to a model with random terms.')
         replace(request, reml=False).settings(has_terms=False)
-        return Settings(laplace.METHOD, max_iterations=request.max_iterations)
-    if default_method(survey, None):
+        method = find_method(None, request.family)
+        return Settings(method, max_iterations=request.max_iterations, options=method.options)
+    if request.family.support.has_risk_sets:
+        raise ModelError(
+            "With survey=, a Cox model cannot have frailties. Leave out the random term; psu= "
+            "allows for the clusters."
+        )
+    if default_method(survey, None, request.family):
         return _weighting_groups(request)
     return replace(request, reml=False).settings(has_terms=True)
 

@@ -52,7 +52,9 @@ class Weighting:
         if ratios is not None:
             # The search for separation reads the rows' weights, and not those of their groups.
             of_rows = of_rows * (ratios != 0)
-        if (sets := self.model.observations.sets) is not None:
+        if self.model.family.support.has_risk_sets:
+            _refuse_negative_risks(of_rows)
+        elif (sets := self.model.observations.sets) is not None:
             _of_groups(sets, of_rows, "The weights", "matched set", self.design)
         terms = list(self.model.terms)
         for k, position in enumerate(self.positions):
@@ -135,6 +137,14 @@ def _refuse_negative(weights: Array, what: str) -> None:
         raise DataError(
             f"With random terms the {what} cannot be negative, since a group's likelihood would "
             "have no integral. Calibrate by raking or with bounds=, or trim the weights."
+        )
+
+
+def _refuse_negative_risks(weights: Array) -> None:
+    if weights.min() < 0:
+        raise DataError(
+            "In a Cox model the weights cannot be negative, since a risk set could then have a "
+            "negative size. Calibrate by raking or with bounds=, or trim the weights."
         )
 
 

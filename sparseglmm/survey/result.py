@@ -1,7 +1,11 @@
 """The result of a fit to a survey sample."""
 
+import numpy as np
+
 from sparseglmm.engine.estimate import Estimate
-from sparseglmm.results.corrected import CorrectedFit
+from sparseglmm.inference.delta import is_unbounded
+from sparseglmm.inference.working_ratio import design_effects
+from sparseglmm.results.corrected import CorrectedFit, model_based
 from sparseglmm.results.fit import FitResult
 from sparseglmm.results.fitted import Sample
 from sparseglmm.results.support import refuse_survey
@@ -31,8 +35,24 @@ class SurveyFit(CorrectedFit):
         return self._estimate.df
 
     @property
+    def design_aic(self) -> float:
+        """Lumley and Scott's design-based AIC, for comparing fits to the same rows.
+
+        It is -2 `llf`, plus twice the sum of the generalised design effects of all parameters but
+        the intercept or thresholds.
+        """
+        model, estimate = self._model, self._estimate
+        layout, working = model.layout, model_based(estimate).covariance
+        is_slope = np.array(self._labels.fixed.kept_terms) != "Intercept"
+        others = np.eye(layout.size)[layout.location.stop :]
+        rows = np.vstack([model.coefficient_map[np.tile(is_slope, layout.beta_shape[0])], others])
+        is_known = np.isfinite(np.diag(working) + np.diag(estimate.covariance))
+        rows = rows[~is_unbounded(rows, estimate.unbounded) & ~rows[:, ~is_known].any(axis=1)]
+        return -2 * self.llf + 2 * float(design_effects(rows, working, estimate.covariance).sum())
+
+    @property
     def aic(self) -> float:
-        """Not available: a pseudo-likelihood has no information criterion."""
+        """Not available for a pseudo-likelihood; see `design_aic`."""
         refuse_survey(self._fitted, "AIC")
         return super().aic
 

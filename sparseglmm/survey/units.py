@@ -24,7 +24,9 @@ if TYPE_CHECKING:
 def model_factors(design: Design) -> list[Factor]:
     """The factors that tie rows together in the likelihood, from the fewest levels to the most."""
     factors = list({term.factor.name: term.factor for term in design.random}.values())
-    factors += [] if design.strata is None else [design.strata]
+    # The strata of a survival model share a baseline, but each row has a score of its own.
+    if design.strata is not None and design.response.form != "Surv":
+        factors.append(design.strata)
     return sorted(factors, key=lambda factor: len(factor.labels))
 
 

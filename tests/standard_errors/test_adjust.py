@@ -12,6 +12,9 @@ from reference_data import load
 from sparseglmm.errors import DataError, ModelError
 from sparseglmm.linalg import choice
 
+# These tests are of the arithmetic, whichever kind suits their data.
+pytestmark = pytest.mark.filterwarnings("ignore:These are the standard errors that the mixed")
+
 
 def indicators(labels):
     return pd.get_dummies(labels).to_numpy(float)

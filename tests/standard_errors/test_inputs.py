@@ -10,6 +10,9 @@ import statsmodels.formula.api as smf
 import sparseglmm as sg
 from sparseglmm.errors import DataError, ModelError
 
+# These tests are of the arithmetic, whichever kind suits their data.
+pytestmark = pytest.mark.filterwarnings("ignore:These are the standard errors that the mixed")
+
 
 @pytest.fixture
 def gappy(ticks):

@@ -75,10 +75,17 @@ class RiskSums:
     """The sums at one eta, for sorted rows that each stand for `counts` identical ones.
 
     The information is B = diag(expected) - sum over events of p p', where p holds each row's share
-    of the event's denominator.
+    of the event's denominator. Unless the counts `are_copies`, Efron's ties count the rows.
     """
 
-    def __init__(self, sets: RiskSets, eta: Array, counts: Array | None, is_efron: bool) -> None:
+    def __init__(
+        self,
+        sets: RiskSets,
+        eta: Array,
+        counts: Array | None,
+        is_efron: bool,
+        are_copies: bool = True,
+    ) -> None:
         self._sets, starts = sets, sets.stratum_starts
         #: The largest eta of each row's stratum, which is taken off to avoid overflow.
         self.shift = np.repeat(np.maximum.reduceat(eta, starts[:-1]), np.diff(starts))
@@ -94,7 +101,7 @@ class RiskSums:
         _at_risk(starts, sets.exits, self._risk, None, None, self._exposure)
         outputs = self.log_denominators, self.jumps, self._squares, ties
         n_ties = _denominators(
-            sets.segments, self._exposure, self._risk, counts, is_efron, *outputs
+            sets.segments, self._exposure, self._risk, counts, is_efron, are_copies, *outputs
         )
         self._ties = ties[:n_ties].copy()
         _accrue(starts, sets.exits, self.jumps, self._exposure)
@@ -207,6 +214,7 @@ def _denominators(
     risk: Array,
     counts: Array | None,
     is_efron: bool,
+    are_copies: bool,
     log_denominators: Array,
     jumps: Array,
     squares: Array,
@@ -220,11 +228,13 @@ def _denominators(
     n_ties = 0
     for k in range(len(segments)):
         first, stop = segments[k, 1], segments[k, 2]
-        tied = n_tied = 0.0
+        tied, n_tied, n_rows = 0.0, 0.0, 0
         for i in range(first, stop):
             tied += risk[i]
             n_tied += 1.0 if counts is None else counts[i]
-        n_steps = int(n_tied + 0.5) if is_efron else int(n_tied > 0)
+            n_rows += 1 if counts is None else int(counts[i] != 0)
+        n_steps = int(n_tied + 0.5) if are_copies else n_rows
+        n_steps = n_steps if is_efron else min(n_rows, 1)
         logs = jump = spared = c0 = c1 = c2 = 0.0
         for step in range(n_steps):
             gone, events = step / n_steps, n_tied / n_steps

@@ -113,4 +113,5 @@ METHOD = Method(
     options=linearised.OPTIONS,
     row_scores=row_scores,
     result_class=CoxResult,
+    takes_survey=True,
 )
