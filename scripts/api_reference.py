@@ -27,6 +27,8 @@ RESULTS = [
     "methods.npml.result.NpmlResult",
     "methods.mcmc.result.McmcResult",
     "results.fit.SatterthwaiteResult",
+    "results.fit.KenwardRogerResult",
+    "methods.repeated.result.RepeatedResult",
     "results.outputs.margin_tables.MarginalMeans",
     "pooling.result.Pooled",
     "pooling.result.PooledFit",

@@ -32,6 +32,8 @@ def check_rows(fits: Sequence[Numbered]) -> None:
                 "be compared. Drop the rows with missing values first, and fit both to the rest."
             )
         for name, what in _OBSERVED.items():
+            if name == "sets" and first.family.has_residual_variance:
+                continue  # subjects are part of the model, and not of the data
             observed, other = (
                 np.ones(len(a)) if v is None else v for v in (getattr(a, name), getattr(b, name))
             )

@@ -3,8 +3,10 @@
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from sparseglmm._types import Array
+from sparseglmm.engine.linear.errors import CorrelatedErrors
 from sparseglmm.engine.model import RandomTerm
 from sparseglmm.linalg.whitening import whiten
 
@@ -25,7 +27,7 @@ class Nesting(NamedTuple):
 
 def nesting(small: "FitResult", large: "FitResult") -> Nesting:
     """Compare two fits to the same rows."""
-    parts = _family(small, large), _fixed(small, large), _random(small, large)
+    parts = [compare(small, large) for compare in (_family, _fixed, _random, _errors)]
     obstacle = next((part.obstacle for part in parts if part.obstacle), None)
     n_edges = sum(part.n_edges for part in parts)
     return Nesting(obstacle, n_edges, any(part.is_irregular for part in parts))
@@ -56,6 +58,18 @@ def _family(small: "FitResult", large: "FitResult") -> Nesting:
         and (name == "zero_inflation" or outer.special_cases.get(inner.name))
     ]
     return Nesting(None, len(vanishing), max(vanishing, default=1) > 1)
+
+
+def _errors(small: "FitResult", large: "FitResult") -> Nesting:
+    inner, outer = small.family, large.family
+    if not isinstance(inner, CorrelatedErrors):
+        # Independence is a range of zero.
+        return Nesting(None, len(outer.ranges) if isinstance(outer, CorrelatedErrors) else 0)
+    sets = [fit._model.observations.sets for fit in (small, large)]
+    if isinstance(outer, CorrelatedErrors) and outer.contains(inner):
+        if np.array_equal(*(pd.factorize(codes)[0] for codes in sets)):
+            return Nesting()
+    return Nesting("their residual= structures are not nested")
 
 
 def _auxiliary_designs(fit: "FitResult") -> dict[str, Array]:

@@ -10,6 +10,8 @@ from sparseglmm.design.labels import listing
 from sparseglmm.errors import DataError, DataWarning, warn
 
 _ADVICE = "Give the order with pd.Categorical(values, categories=[...], ordered=True)."
+#: If neighbours are typically more steps apart than this, the times lie on no useful grid.
+_LONGEST_GAP = 1000
 
 
 def time_values(column: pd.Series, what: str, index: pd.Index) -> np.ndarray:
@@ -35,6 +37,15 @@ def time_values(column: pd.Series, what: str, index: pd.Index) -> np.ndarray:
             f"{what} must hold numbers, dates or ordered categories, not {held}. {_ADVICE}"
         )
     return numbers(column, what, index)
+
+
+def grid_steps(gaps: np.ndarray) -> np.ndarray | None:
+    """Gaps in time, counted in the longest step that they all fit; None if there is none."""
+    if (gaps % 1).any():
+        gaps = 60 * gaps / gaps.min()  # the step may be a fraction of the shortest gap
+    whole = np.rint(gaps).astype(np.int64) if gaps.dtype.kind == "f" else gaps.astype(np.int64)
+    steps = whole // np.gcd.reduce(whole)
+    return steps if np.abs(gaps - whole).max() < 1e-3 and np.median(steps) <= _LONGEST_GAP else None
 
 
 def is_in_time(levels: pd.Index) -> bool:

@@ -31,9 +31,12 @@ class Method:
     estimate_problem: Callable[..., "Estimate"] | None = None
     #: The likelihood, from (problem, start, settings), for profiles and warm refits.
     make_objective: Callable[..., Any] | None = None
+    #: Where its search begins, from (problem, settings), if the fit without random terms is no
+    #: plain one. `make_objective` then serves that model too.
+    find_start: Callable[..., Any] | None = None
     #: The gradient as `RowScores`, from (part, x, settings), for sandwiches.
     row_scores: Callable[..., Any] | None = None
-    #: `estimate` from given parameters, for a method that has no objective to search.
+    #: `estimate` from given parameters, where a plain search of an objective will not do.
     refit: Callable[[Model, "Settings", Array | None], "Estimate"] | None = None
     #: Which likelihood a mixed fit has, from (family, settings); None from it if the exact one.
     approximation: Callable[..., str | None] | None = None

@@ -9,6 +9,7 @@ import numpy as np
 from sparseglmm._progress import advance
 from sparseglmm._types import Array
 from sparseglmm.engine.estimate import Estimate, Settings, vanished_auxiliary
+from sparseglmm.engine.fixed import restricted
 from sparseglmm.engine.information import observed_information
 from sparseglmm.engine.optimise import Evaluation, Objective, line_search
 from sparseglmm.engine.part import Part
@@ -58,9 +59,13 @@ class FixedObjective(Objective):
 
 def estimate(problem: Problem, settings: Settings, start: Array | None = None) -> Estimate:
     """Fit a model that has no random term."""
-    fit, layout = maximise_fixed(problem, settings.max_iterations, start), problem.layout
-    information, dispersion, df = fit.information, None, math.inf
-    loglik, designs = fit.loglik, problem.model.auxiliary.designs
+    layout, designs = problem.layout, problem.model.auxiliary.designs
+    if settings.reml and problem.model.auxiliary.size and not designs[0].is_single:
+        # The full likelihood may have no maximum where the restricted one has.
+        start = maximise_fixed(problem, 2).x if start is None else start
+        return restricted.estimate(problem, settings, start)
+    fit = maximise_fixed(problem, settings.max_iterations, start)
+    information, dispersion, df, loglik = fit.information, None, math.inf, fit.loglik
     if problem.family.is_glm and all(design.is_single for design in designs):
         expected, pearson = problem.sum(_expected_information, fit.x)
         if designs:

@@ -52,7 +52,7 @@ class MarginalObjective(Objective):
 
     def __init__(self, problem: Problem, start: Start, contribution: Contribution) -> None:
         self.problem, self.start, self.contribution = problem, start, contribution
-        self.sample_size = min(problem.level_counts)
+        self.sample_size = min(problem.level_counts, default=problem.total_weight)
         self.n_exact = problem.layout.beta.stop if problem.family.is_quadratic else 0
         # A quadratic penalty holds the unbounded directions where the start left them.
         self._pinned = np.zeros((len(start.x), len(start.x)))  # takes no memory until it is written

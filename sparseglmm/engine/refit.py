@@ -84,7 +84,7 @@ class Refitter:
                 'or fit the model by method="laplace".'
             )
         self._model, self._settings, self._from = model, settled(settings, estimate), estimate
-        self._make_objective = settings.method.make_objective
+        self._make_objective = None if settings.method.refit else settings.method.make_objective
         self._local = threading.local()
         is_usable = is_interior(model, estimate) and not len(estimate.unbounded)
         self._fixed_start = estimate.x if is_usable else None

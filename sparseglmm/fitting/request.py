@@ -80,8 +80,7 @@ class Request:
                 f"reml=True does not apply to method={name!r} with the {self.family.name} family "
                 f'and {self.family.link.name} link. method="pql" has a REML form for every family.'
             )
-        has_formulas = not set(self.side_formulas.values()) <= {"~ 0 + offset(0)", "~ 1"}
-        if reml and not has_terms and (has_formulas or not is_gaussian):
+        if reml and not (has_terms or is_gaussian):
             raise ModelError("reml=True applies only to a model with random terms.")
         return Settings(
             method=method,

@@ -105,8 +105,11 @@ class Profiler:
             self._covariance = bounded @ estimate.covariance @ bounded + unbounded.T @ unbounded
         self._problem = Problem(model, settings.solver)
         layout, self._starts = model.layout, _Starts(np.zeros(model.layout.size), [])
-        if model.terms:
-            self._start = find_start(self._problem)._replace(unbounded=np.zeros((0, layout.size)))
+        own_start = settings.method.find_start
+        self._is_plain = not (model.terms or own_start)
+        if not self._is_plain:
+            start = own_start(self._problem, settings) if own_start else find_start(self._problem)
+            self._start = start._replace(unbounded=np.zeros((0, layout.size)))
             self._starts = _plan_starts(layout, self._start.x, estimate.x, self._covariance)
 
     def side(self, quantity: Quantity, sign: int, level: float, *, trace: bool) -> Side:
@@ -148,7 +151,7 @@ class Profiler:
 
     def _objective(self) -> Objective:
         problem = self._problem.with_observations(self._model.observations)
-        if not self._model.terms:
+        if self._is_plain:
             return FixedObjective(problem)
         make_objective = self._settings.method.make_objective
         assert make_objective is not None

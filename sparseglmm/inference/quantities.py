@@ -111,9 +111,9 @@ class NamedCorrelation(_Correlation):
         named: Callable[[Array], dict[str, tuple[float, Array]]],
         name: str,
         span: slice,
-        deviation: Deviation,
+        *deviations: Deviation,
     ) -> None:
-        self._named, self._name, self._span, self.rests_on = named, name, span, (deviation,)
+        self._named, self._name, self._span, self.rests_on = named, name, span, deviations
 
     def __call__(self, x: Array) -> tuple[float, Array]:
         gradient = np.zeros(len(x))

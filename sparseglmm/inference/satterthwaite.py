@@ -1,4 +1,4 @@
-"""Satterthwaite's degrees of freedom in a linear mixed model.
+"""Satterthwaite's degrees of freedom in a linear model with estimated variances.
 
 A contrast with estimated variance v(theta) has 2 v^2 / var(v) of them.
 """
@@ -8,12 +8,15 @@ import numpy as np
 from sparseglmm._types import Array
 from sparseglmm.engine.estimate import Estimate, Settings
 from sparseglmm.engine.layout import Parameters
+from sparseglmm.engine.linear.errors import CorrelatedErrors
+from sparseglmm.engine.linear.response import ResponseCovariance
 from sparseglmm.engine.mode import find_mode
 from sparseglmm.engine.model import Model
 from sparseglmm.engine.part import Part
 from sparseglmm.engine.problem import Problem
 from sparseglmm.engine.reml import location_information
 from sparseglmm.inference.delta import delta_variances, jacobian
+from sparseglmm.linalg.wide.gram import Symmetric
 
 
 class Satterthwaite:
@@ -52,6 +55,11 @@ class Satterthwaite:
         return float(2 + 2 * len(each) / excess)
 
 
-def _information(part: Part, parameters: Parameters) -> Array:
+def _information(part: Part, parameters: Parameters) -> Symmetric:
+    if isinstance(part.family, CorrelatedErrors):
+        return ResponseCovariance(part, parameters).information()
+    if not part.blocks:
+        (log_phi,) = part.auxiliary.predictors(parameters.alpha)
+        return part.fixed.gram(part.obs.weighted(np.exp(-log_phi)))
     find_mode(part, part.at(parameters), 1e-12)
     return location_information(part, parameters)

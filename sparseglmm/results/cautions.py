@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sparseglmm.engine.estimate import Ridge
+from sparseglmm.engine.linear.errors import CorrelatedErrors
 from sparseglmm.results import effects
 from sparseglmm.results.fitted import Fitted
 
@@ -29,7 +30,7 @@ def unidentified_notes(fit: Fitted) -> list[str]:
 
 
 def _describe(fit: Fitted, ridge: Ridge) -> str:
-    names, terms = [], []
+    names, terms, is_correlated = [], [], isinstance(fit.family, CorrelatedErrors)
     for position, labels in enumerate(fit.labels.terms):
         of_term = effects.effect_names(fit, [position])
         entries = ridge.entries[position]
@@ -39,7 +40,7 @@ def _describe(fit: Fitted, ridge: Ridge) -> str:
         if found:
             names.append(f"{listed(found, 6)} of {labels.group}")
             terms.append(position)
-    names += ["the residual variance"] * ridge.residual
+    names += [f"the residual {'co' * is_correlated}variance"] * ridge.residual
     names += ["the scale of the latent response"] * ridge.latent_error
     subject = " and ".join(filter(None, ["; ".join(names[:-1]), names[-1]]))
 
@@ -61,7 +62,9 @@ def _describe(fit: Fitted, ridge: Ridge) -> str:
             "responses, so only the shape of the link separates them, and the size of the "
             "coefficients is arbitrary too. Use fewer random effects for each group."
         )
-    if not terms:
+    if is_correlated and ridge.residual:
+        advice = "Simplify residual= or dispersion=, or remove the random effects that they repeat."
+    elif not terms:
         advice = "Simplify the dispersion formula."
     elif ridge.residual:
         advice = (

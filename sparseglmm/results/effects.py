@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from sparseglmm._types import Array
+from sparseglmm.results import residual
 from sparseglmm.results.fitted import Fitted
 from sparseglmm.results.parameters import per_predictor
 
@@ -84,7 +85,7 @@ def correlation_parameters(fit: Fitted) -> dict[str, tuple[float, float]]:
                 )
                 error = error if error and not (np.isnan(value) or is_flat) else np.nan
                 found[f"{labels.group}: {name}"] = value, float(error)
-    return found
+    return found | residual.estimates(fit, variances=False)
 
 
 def variance_components(fit: Fitted) -> pd.DataFrame:

@@ -13,13 +13,14 @@ from sparseglmm.engine.estimate import Estimate, Settings
 from sparseglmm.engine.model import Model
 from sparseglmm.errors import SparseGLMMWarning, warn
 from sparseglmm.families.base import Family
-from sparseglmm.inference.linear import Linear
+from sparseglmm.inference.kenward_roger import KenwardRoger
+from sparseglmm.inference.linear import Linear, Wald, referred, wald_statistic
 from sparseglmm.inference.satterthwaite import Satterthwaite
 from sparseglmm.results import effects, parameters, report
 from sparseglmm.results.after_fit import AfterFit
 from sparseglmm.results.coefficients import Coefficients
 from sparseglmm.results.labels import Labels
-from sparseglmm.results.outputs import effect_errors, influence, residuals, satterthwaite
+from sparseglmm.results.outputs import effect_errors, influence, residuals, small_sample
 from sparseglmm.results.summary import Summary
 
 
@@ -173,7 +174,7 @@ class FitResult(AfterFit):
 
     @property
     def correlations(self) -> pd.DataFrame:
-        """The correlation of each structure in `covariance`: ``estimate`` and ``std_error``."""
+        """The correlations of `covariance` and `residual`, with ``estimate`` and ``std_error``."""
         found = effects.correlation_parameters(self._fitted)
         return pd.DataFrame(list(found.values()), list(found), ["estimate", "std_error"])
 
@@ -235,7 +236,9 @@ class FitResult(AfterFit):
             return influence.cooks_distance(self._fitted)
 
     def satterthwaite(self) -> "SatterthwaiteResult":
-        """This linear mixed model with Satterthwaite's degrees of freedom.
+        """This linear model with Satterthwaite's degrees of freedom.
+
+        It needs random terms, `residual` or `dispersion`.
 
         Returns
         -------
@@ -243,7 +246,21 @@ class FitResult(AfterFit):
             With a Series `df`. Its summary, limits, Wald tests, `anova` and margins use t and F.
         """
         with computing():
-            return SatterthwaiteResult(self)
+            return SatterthwaiteResult(self, *small_sample.satterthwaite(self._fitted))
+
+    def kenward_roger(self) -> "KenwardRogerResult":
+        """This REML fit with Kenward and Roger's standard errors and degrees of freedom.
+
+        The errors of the coefficients allow for the estimation of the variances, and joint tests
+        use a scaled F. It applies to the same models as `satterthwaite`.
+
+        Returns
+        -------
+        FitResult
+            With a Series `df`. Its summary, limits, Wald tests, `anova` and margins use t and F.
+        """
+        with computing():
+            return KenwardRogerResult(self, *small_sample.kenward_roger(self._fitted))
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """A report to print, with 1 - `alpha` confidence limits."""
@@ -273,11 +290,26 @@ class FitResult(AfterFit):
 class SatterthwaiteResult(FitResult):
     """The same fit, with t and F in place of z and chi-squared."""
 
-    def __init__(self, fit: FitResult) -> None:
-        estimate = satterthwaite.noted_estimate(fit._fitted)
+    def __init__(
+        self, fit: FitResult, estimate: Estimate, method: Satterthwaite | KenwardRoger
+    ) -> None:
         super().__init__(fit._model, fit._labels, fit._settings, estimate)
-        self._satterthwaite = Satterthwaite(fit._model, fit._settings, estimate)
+        self._plain: FitResult = fit._plain if isinstance(fit, SatterthwaiteResult) else fit
+        self._small_sample = method
         self._df = self._df_of_each(fit._model.coefficient_map)
+
+    def __getattr__(self, name: str) -> Any:
+        """The outputs that only some kinds of fit have."""
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._plain, name)
+
+    def residuals(self, *kind: Any, **options: Any) -> pd.Series | pd.DataFrame:
+        """The residuals of the plain fit; see `FitResult.residuals`."""
+        return self._plain.residuals(*kind, **options)
+
+    def _likelihood_facts(self) -> list[tuple[str, str]]:
+        return self._plain._likelihood_facts()
 
     @property
     def df(self) -> pd.Series:
@@ -292,7 +324,20 @@ class SatterthwaiteResult(FitResult):
         return super()._table(alpha).assign(df=self._df)
 
     def _linear(self) -> Linear:
-        return super()._linear()._replace(df=self._satterthwaite.joint)
+        return super()._linear()._replace(df=self._small_sample.joint)
 
     def _df_of_each(self, slopes: Array) -> Array:
-        return self._satterthwaite.each(slopes)
+        return self._small_sample.each(slopes)
+
+
+class KenwardRogerResult(SatterthwaiteResult):
+    """The same fit, with Kenward and Roger's covariance of the coefficients, and their t and F."""
+
+    _small_sample: KenwardRoger
+
+    def _linear(self) -> Linear:
+        return super()._linear()._replace(test=self._scaled_test)
+
+    def _scaled_test(self, rows: Array, values: Array, adjust: bool | None) -> Wald:
+        scale, df = self._small_sample.reference(rows)
+        return referred(scale * wald_statistic(self._linear(), rows, values), len(rows), df)

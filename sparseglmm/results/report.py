@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sparseglmm._types import Array
-from sparseglmm.results import cautions, effects, parameters
+from sparseglmm.results import cautions, effects, parameters, residual
 from sparseglmm.results.fitted import Fitted
 from sparseglmm.results.summary import Summary
 
@@ -143,6 +143,11 @@ def _tables(result: Reported, alpha: float) -> list[tuple[str, pd.DataFrame]]:
     for row in result.variance_components.itertuples():
         name = f"cov({row.effect}, {row.other})" if row.other else f"var({row.effect})"
         rows[f"{row.group}: {name}"] = (row.estimate, row.std_error, row.sd, row.correlation)
+    of_visits = residual.estimates(fit, variances=True)
+    for name, (value, error) in of_visits.items():
+        rows[name] = (value, error, np.sqrt(value), np.nan)
+    if of_visits and len(submodels["dispersion"]._values) == len(of_visits):
+        del submodels["dispersion"]  # it would say the same
     for name, (value, error) in effects.correlation_parameters(fit).items():
         rows[name] = (value, error, np.nan, np.nan)
     has_constant = "dispersion" in submodels and not parameters.has_dispersion_formula(fit)

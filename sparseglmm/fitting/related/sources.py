@@ -18,7 +18,7 @@ from sparseglmm.design.columns import clean, clean_labels
 from sparseglmm.design.factors import find_labels
 from sparseglmm.design.frames import frame_column
 from sparseglmm.design.labels import listing
-from sparseglmm.design.times import check_order
+from sparseglmm.design.times import check_order, grid_steps
 from sparseglmm.errors import DataError, ModelError
 from sparseglmm.fitting.related.adjacency import Neighbours, neighbours
 from sparseglmm.fitting.related.matrix import Relationship
@@ -26,9 +26,6 @@ from sparseglmm.fitting.related.pedigree import pedigree
 from sparseglmm.fitting.terms import TermSource, term_sources
 
 __all__ = ["Relationship", "neighbours", "pedigree", "related_sources"]
-
-#: If neighbours are typically more steps apart than this, the times lie on no useful grid.
-_LONGEST_GAP = 1000
 
 
 def related_sources(
@@ -181,12 +178,7 @@ def _steps(design: Design, factor: Factor) -> Array:
             "Use numbers, dates or an ordered pandas Categorical."
         )
     distinct, codes = np.unique(values, return_inverse=True)
-    gaps = np.diff(distinct)
-    if (gaps % 1).any():
-        gaps = 60 * gaps / gaps.min()  # the step may be a fraction of the shortest gap
-    whole = np.rint(gaps).astype(np.int64) if gaps.dtype.kind == "f" else gaps.astype(np.int64)
-    steps = whole // np.gcd.reduce(whole)
-    if not np.abs(gaps - whole).max() < 1e-3 or np.median(steps) > _LONGEST_GAP:
+    if (steps := grid_steps(np.diff(distinct))) is None:
         raise DataError(
             f"\"ar1\" needs times on a regular grid, gaps allowed, but '{times.name}' has "
             f"{listing(times, 4)}. Round them to a unit such as days."

@@ -18,6 +18,7 @@ from sparseglmm.results.coefficients import listed
 from sparseglmm.results.fitted import Fitted
 from sparseglmm.results.outputs.grid import show_value
 from sparseglmm.results.outputs.rows import Rows, new_rows
+from sparseglmm.results.residual import refuse_correlated
 from sparseglmm.results.support import require_formula
 
 
@@ -67,6 +68,7 @@ class Population:
 def read_population(fit: Fitted, cells: Any, by: Any, weights: Any, offset: Any) -> Population:
     """Check and code the arguments of `poststratify`."""
     spec, frame = require_formula(fit, "poststratify").spec, as_frame(cells)
+    refuse_correlated(fit, "poststratify", "See marginal_means.")
     if not fit.family.support.has_response_scale:
         raise ModelError(
             f"The likelihood of the {fit.family.name} family leaves out the baseline risk, so "

@@ -5,6 +5,7 @@ import pandas as pd
 from sparseglmm.errors import ModelError
 from sparseglmm.inference import residuals
 from sparseglmm.results.fitted import Fitted
+from sparseglmm.results.residual import refuse_correlated
 from sparseglmm.results.support import refuse_survey
 
 
@@ -24,5 +25,6 @@ def cooks_distance(fit: Fitted) -> pd.Series:
 
 def _require_independent(fit: Fitted, what: str) -> None:
     refuse_survey(fit, what)
+    refuse_correlated(fit, what, 'See residuals("normalized").')
     if fit.settings.method.allows_for_clusters:
         raise ModelError(f"{what} takes rows as independent, which sg.gee does not. Use sg.fit.")

@@ -41,6 +41,7 @@ from sparseglmm.inference.quantities import (
 )
 from sparseglmm.inference.wald import critical_values
 from sparseglmm.results import parameters as fitted_parameters
+from sparseglmm.results import residual
 from sparseglmm.results.coefficients import listed
 from sparseglmm.results.effects import effect_names
 from sparseglmm.results.fitted import Fitted
@@ -84,7 +85,8 @@ def select(fit: Fitted, parameters: str | Sequence[str]) -> Quantities:
 def variance_quantities(fit: Fitted) -> Quantities:
     """The estimated variances and correlations, and a constant dispersion."""
     dispersion = [pair for pair in _extra_parameters(fit) if pair[0] == _dispersion_name(fit)]
-    return dict([*_variances(fit), *dispersion])
+    of_errors = residual.quantities(fit, variances=True) | residual.quantities(fit, variances=False)
+    return dict([*_variances(fit), *of_errors.items(), *dispersion])
 
 
 def _dispersion_name(fit: Fitted) -> str:

@@ -11,6 +11,7 @@ from scipy import sparse
 from sparseglmm._types import Array
 from sparseglmm.design.arrays import fixed_matrix, random_matrices, row_vector
 from sparseglmm.design.spec import SideMatrix
+from sparseglmm.engine.linear.errors import CorrelatedErrors
 from sparseglmm.engine.model import AuxiliaryDesign, Model, grouped_design
 from sparseglmm.errors import DataError, ModelError
 from sparseglmm.families.base import Observations
@@ -145,7 +146,8 @@ def new_rows(
         offset=new.offset,
         Z=matrices,
         slopes=[term.values for term in new.random],
-        side=_side(fit, new.side),
+        # The variances of correlated errors go with visits, which a new row need not name.
+        side=[] if isinstance(fit.family, CorrelatedErrors) else _side(fit, new.side),
         obs=obs,
     )
 
