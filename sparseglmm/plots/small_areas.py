@@ -1,5 +1,6 @@
 """Direct estimates of areas beside those of a model."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,7 @@ def areas(
         raise ModelError(
             "The plot of areas takes the result of poststratify, and direct estimates."
         )
-    model, survey = (each.tidy(alpha).rename(index=str) for each in (result, direct))
+    model, survey = (each.tidy(alpha).rename(index=_bare) for each in (result, direct))
     if not survey.index.isin(model.index).any():
         raise ModelError(
             f"The direct estimates are named {listing(survey.index, 3)}, and the model's "
@@ -62,3 +63,8 @@ def areas(
     ax.set_xlabel(f"Estimate, with {100 - 100 * alpha:g}% limits")
     ax.legend(loc="lower right", frameon=False)
     return ax
+
+
+def _bare(name: Any) -> str:
+    """A survey names a domain that is a number with its variable, as in county[7]."""
+    return re.sub(r"[^:\[\]]+\[([^\]]*)\]", r"\1", str(name))

@@ -16,7 +16,7 @@ from sparseglmm.results.fitted import Fitted
 def area_names(fit: Fitted, areas: Sequence[str]) -> list[str]:
     """A name for each area, category by category if the response has several."""
     categories = fit.labels.response.categories if fit.family.support.has_categories else None
-    return [f"{c}:{area}" for c in categories for area in areas] if categories else list(areas)
+    return [f"{area}:{c}" for c in categories for area in areas] if categories else list(areas)
 
 
 class Limits(NamedTuple):

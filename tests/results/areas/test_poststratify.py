@@ -213,4 +213,4 @@ def test_the_plot_pairs_direct_and_model_estimates(sample, cells):
     direct = sg.Survey().mean("real", sample[sample["g"] % 7 > 0], by="g")
     shown, order = sg.plots.areas(found, direct).lines, found.params.sort_values().index
     assert_allclose(shown[1].get_xdata(), found.params[order])
-    assert_allclose(shown[0].get_xdata(), direct.params.rename(str).reindex(order))
+    assert_allclose(shown[0].get_xdata(), direct.params.reindex("g[" + order + "]"))
