@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from sparseglmm.survey.sample import Reading, Sample
 
 _TOLERANCE = 1e-10
-_MOST_EVALUATIONS = 200
+_MOST_EVALUATIONS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,8 +84,7 @@ class Calibration(Step):
             agreed = [self._agreed(k, gram, targets, sizes) for k, gram in zip(which, grams)]
             targets = targets if found else agreed[0]
             start = np.tile(found[0][0] if found else self._start(totals[0]), (len(which), 1))
-            reach = np.array([np.diag(gram) for gram in grams]) / np.maximum(absolute, 1e-300)
-            found.append(self._solve(rows, which, start, _Goal(targets, sizes, reach)))
+            found.append(self._solve(rows, which, start, targets, sizes))
         return replace(self, multipliers=np.vstack(found), met=(targets, sizes))
 
     def _check_cells(self, which: Array, absolute: Array, targets: Array) -> None:
@@ -133,7 +132,9 @@ class Calibration(Step):
                 break
         return start
 
-    def _solve(self, rows: Parts, which: Array, start: Array, goal: "_Goal") -> Array:
+    def _solve(
+        self, rows: Parts, which: Array, start: Array, targets: Array, sizes: Array
+    ) -> Array:
         """Damped Newton steps, with one pass over the rows for all sets that are not done."""
         best, steps = start.copy(), np.zeros(start.shape)
         values, misses = np.full(len(start), np.inf), np.full(len(start), np.inf)
@@ -142,8 +143,8 @@ class Calibration(Step):
             trials = best[active] + steps[active]
             sums_at = rows.sum(_Rows.evaluate, self.distance, active, trials)
             for k, trial, integral, totals, gram in zip(active, trials, *sums_at, strict=True):
-                value, gaps = integral - trial @ goal.targets, goal.targets - totals
-                shares = np.abs(gaps) / goal.sizes
+                value, gaps = integral - trial @ targets, targets - totals
+                shares = np.abs(gaps) / sizes
                 is_better = value < values[k] or shares.max() < 0.5 * misses[k]
                 if not (is_better and np.isfinite(gram).all()):
                     steps[k] /= 4
@@ -155,8 +156,6 @@ class Calibration(Step):
                     shares.argmax(),
                 )
                 steps[k] = sums.solve_gram(gram, gaps)
-                if self.distance.method != "linear" or self.distance.is_bounded:
-                    steps[k] /= max(np.abs(steps[k] * goal.reach[k]).max() / 5, 1.0)
             active = np.flatnonzero(misses > _TOLERANCE)
             is_moving = (best + steps != best).any(axis=1)
             if not len(active := active[is_moving[active]]):
@@ -175,13 +174,6 @@ class Calibration(Step):
             f"No {what} meet the totals{in_set(number)}: that of "
             f"{describe_total(self.margins, position)} is still missed by {miss:.2%}. {advice}"
         )
-
-
-class _Goal(NamedTuple):
-    targets: Array
-    sizes: Array
-    #: (sets, totals): a typical size of each column where it is not zero.
-    reach: Array
 
 
 class _WithColumns:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import linprog
 
 import sparseglmm as sg
 from sparseglmm.errors import DataError, DataWarning, ModelError
@@ -30,6 +31,23 @@ def test_raking_is_iterative_proportional_fitting(households):
             groups = pd.Series(weights).groupby([d[name] for name in np.atleast_1d(key)])
             weights = weights * (pd.Series(known) / groups.sum()).to_numpy()[groups.ngroup()]
     assert_allclose(sg.Survey().calibrate(d, margins).row_weights(d), weights)
+
+
+@pytest.mark.parametrize("method", ["linear", "raking", "logit"])
+def test_bounds_are_met_whenever_a_linear_program_can(households, one_stage, method):
+    """The year is nearly collinear with the constant, and the upper bound is nearly the least."""
+    d, totals = households.assign(year=2020 + households.x / 50), [4800, 27000]
+    sides = np.column_stack([np.vstack([d.w, d.w * d.x]), np.zeros(2)])
+    below = np.column_stack([np.eye(240), -np.ones(240)])
+    least = linprog(np.eye(241)[-1], below, np.zeros(240), sides, totals, bounds=(0.5, None)).fun
+    margins = {"1": 4800, "year": 2020 * 4800 + 27000 / 50}
+    weights = one_stage.calibrate(
+        d, margins, method=method, bounds=(0.5, 1.003 * least)
+    ).row_weights(d)
+    assert_allclose([weights.sum(), weights @ d.x], totals, rtol=1e-5)
+    assert (weights / d.w).between(0.5 - 1e-12, 1.003 * least + 1e-12).all()
+    with pytest.raises(DataError, match="Widen the bounds"):
+        one_stage.calibrate(d, margins, method=method, bounds=(0.5, 0.98 * least))
 
 
 def test_the_weights_follow_the_rows_and_refuse_other_data(households, one_stage, margins):
