@@ -123,12 +123,13 @@ class RiskSums:
 
     def times(self, vectors: Array) -> Array:
         """B applied to each row of a (k, n) array."""
-        out, places = np.empty(vectors.shape), (self._sets.stratum_starts, self._sets.exits)
-        for vector, target in zip(np.ascontiguousarray(vectors), out):
-            _at_risk(*places, self._risk, vector, self._squares, target)
+        out, starts, exits = np.empty(vectors.shape), self._sets.stratum_starts, self._sets.exits
+        for k, vector in enumerate(np.ascontiguousarray(vectors)):
+            target: Array = out[k]
+            _at_risk(starts, exits, self._risk, vector, self._squares, target)
             own = np.empty(len(self._ties))
             _tied_terms(self._ties, self._risk, vector, self._squares, target, own)
-            _accrue(*places, target, target)
+            _accrue(starts, exits, target, target)
             _finish_times(self._ties, own, self._risk, self.expected, vector, target)
         return out
 

@@ -73,6 +73,7 @@ def contribution(
 ) -> tuple[float, float, Array] | None:
     """The penalised partial likelihood, and Laplace's gradient with the weights held."""
     assert isinstance(part, CoxPart)
+    part.solver.set_tolerance(tolerance)
     state = find_mode(part, part.at(parameters), tolerance)
     if state is None:
         return None

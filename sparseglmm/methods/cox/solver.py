@@ -20,8 +20,8 @@ from sparseglmm.linalg.solver import Solver
 
 #: The most effects of a dense block, and the entries that all blocks may have: some, and per row.
 DENSE_EFFECTS, _ENTRIES, _ENTRIES_PER_ROW = 500, 2_000_000, 10
-#: The squared relative error, in H's norm, at which conjugate gradients stop.
-_ACCURACY = 1e-14
+#: The limits on the squared relative error, in H's norm, at which conjugate gradients stop.
+_FINEST, _ROUGHEST = 1e-14, 1e-3
 _MAX_STEPS = 200
 
 
@@ -77,7 +77,11 @@ class CoxSolver(Solver):
             self._wide.extra_positions, [len(self.pattern.indices)]
         )
         self._inner = make_solver(self._wide.pattern, name)
-        self.name = self._inner.name
+        self.name, self._accuracy = self._inner.name, _FINEST
+
+    def set_tolerance(self, tolerance: float) -> None:
+        """Solve no more exactly than the mode is wanted, which is roughly early in a search."""
+        self._accuracy = min(max(tolerance, _FINEST), _ROUGHEST)
 
     def _data_values(self, design: Array) -> Array:
         """H less P, for any slot values, on the inner solver's pattern."""
@@ -150,7 +154,7 @@ class CoxSolver(Solver):
             padded[: len(rhs)] = residual
             guess = self._inner.solve(padded)[: len(rhs)]
             size = float(guess @ residual)
-            target = target or _ACCURACY * (size + abs(float(solution @ rhs)))
+            target = target or self._accuracy * (size + abs(float(solution @ rhs)))
             if not size > target:
                 return solution if size >= 0 else solution * np.nan
             direction = guess + size / previous * direction
