@@ -116,16 +116,6 @@ class CodedMatrix(NDArrayOperatorsMixin):
         out[:, self.dense_columns] = vectors @ self.dense.T
         return out[:, :-1]
 
-    def quadratic_forms(self, matrix: Array) -> Array:
-        """x' matrix x for each row x, with a symmetric (p, p) matrix."""
-        dense, columns = self.dense_columns, self.sparse_columns
-        present = columns >= 0
-        within = matrix[np.ix_(columns, columns)]
-        within[~present] = within[:, ~present] = 0.0
-        pulled = matrix[np.ix_(dense, dense)] @ self.dense
-        self.entries.add_combinations(2 * matrix[np.ix_(dense, columns)] * present, pulled)
-        return np.einsum("kn,kn->n", pulled, self.dense) + self.entries.quadratic_forms(within)
-
     def toarray(self) -> Array:
         """The dense matrix, in Fortran order."""
         require_dense(*self.shape)

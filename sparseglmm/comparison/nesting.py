@@ -7,11 +7,15 @@ import pandas as pd
 
 from sparseglmm._types import Array
 from sparseglmm.engine.linear.errors import CorrelatedErrors
-from sparseglmm.engine.model import RandomTerm
+from sparseglmm.engine.model import Model, RandomTerm
+from sparseglmm.linalg.dense import positive_inverse
 from sparseglmm.linalg.whitening import whiten
 
 if TYPE_CHECKING:
     from sparseglmm.results.fit import FitResult
+
+#: What may be left of a spanned column whose mean square was 1.
+_LEFT_OVER = 1e-6
 
 
 class Nesting(NamedTuple):
@@ -85,19 +89,35 @@ def _auxiliary_offset(fit: "FitResult", name: str) -> Array:
 
 def _fixed(small: "FitResult", large: "FitResult") -> Nesting:
     inner, outer = small._model, large._model
-    available = [outer.X, np.ones((len(outer.X), int(not large.family.has_intercept)))]
+    available = [np.ones((len(outer.X), int(not large.family.has_intercept)))]
     # An effect at each threshold contains a common one.
     available += [matrix for name, matrix in _auxiliary_designs(large).items() if name == "nominal"]
     gap = np.zeros(len(outer.X))
     for sign, offset in ((1, inner.offset), (-1, outer.offset)):
         gap += 0.0 if offset is None else sign * offset
-    needed = [inner.X, gap] if np.abs(gap).max() > 1e-8 else [inner.X]
-    is_nested = _spans(np.hstack(available), np.column_stack(needed))
+    gaps = [gap] if np.abs(gap).max() > 1e-8 else []
+    if outer.whitened.is_coded:
+        is_nested = _spans_mixture(outer, np.hstack(available), inner, gaps)
+    else:
+        is_nested = _spans(np.hstack([outer.X, *available]), np.column_stack([inner.X, *gaps]))
     return Nesting(None if is_nested else "their fixed effects or offsets are not nested")
 
 
 def _spans(outer: Array, inner: Array) -> bool:
     return not inner.size or not whiten(np.hstack([outer, inner])).kept[outer.shape[1] :].any()
+
+
+def _spans_mixture(outer: Model, extra: Array, inner: Model, gaps: list[Array]) -> bool:
+    """As `_spans`, for factors as codes: a random mixture is spanned only if all its parts are."""
+    rng, design = np.random.default_rng(0), outer.whitened.take()
+    mixture = inner.whitened.take().combine(rng.uniform(1, 2, inner.whitening.rank))
+    mixture += sum(gap / np.abs(gap).max() for gap in gaps)
+    vectors, inverse = np.vstack([mixture, extra.T]), positive_inverse(np.asarray(design.gram()))
+    for _ in range(2):  # the second pass removes the rounding of the first
+        vectors -= design.combine(design.project(vectors) @ inverse)
+    others = vectors[1:][np.abs(vectors[1:]).max(axis=1) > _LEFT_OVER].T
+    left = vectors[0] - others @ np.linalg.lstsq(others, vectors[0], rcond=None)[0]
+    return bool(np.sqrt(np.mean(left**2)) < _LEFT_OVER)
 
 
 def _random(small: "FitResult", large: "FitResult") -> Nesting:

@@ -49,7 +49,6 @@ class Whitening:
     def apply(self, X: Matrix, rows: Array | slice = slice(None)) -> Array:
         """The transpose of X T for some rows, (rank, rows)."""
         if isinstance(X, CodedMatrix):
-            require_dense(len(X), self.rank)
             X, rows = X.of_rows(rows).toarray(), slice(None)
         chosen = X.T[:, rows] if isinstance(rows, slice) else X.T.take(rows, axis=1)
         # Centring first avoids cancellation in a column such as a timestamp.

@@ -17,6 +17,8 @@ from sparseglmm.families.base import Observations, Predictors
 from sparseglmm.families.rows import RowFamily
 from sparseglmm.families.working import FisherWeights
 from sparseglmm.linalg.whitening import Whitening
+from sparseglmm.linalg.wide.design import Design, Whitened
+from sparseglmm.linalg.wide.gram import Symmetric
 
 _CHUNK = 16_384
 
@@ -24,8 +26,8 @@ _CHUNK = 16_384
 class Working(NamedTuple):
     """Some whole units of the working model, for its k location parameters."""
 
-    information: Array  #: X' B X, (k, k)
-    responses: Array  #: (B X)', (k, N)
+    information: Symmetric  #: X' B X, (k, k)
+    responses: Array  #: (B X)', (k, N); without rows where X is coded
     score: Array  #: (N,)
     times: Callable[[Array], Array]  #: B applied to each row of an array
     #: The first row of each unit; None if units are rows.
@@ -54,6 +56,10 @@ class WorkingRows(ABC):
         taken that variance up: 1. Of m trials it is 1 / m, and of a Poisson count none.
         """
 
+    def coded(self) -> Design | None:
+        """X, if it keeps its factors as codes and B is diagonal."""
+        return None
+
     def sizes(self) -> Array | None:
         """A measure of each row's information, where B itself depends on the response."""
         return None
@@ -71,9 +77,10 @@ class WorkingRows(ABC):
         return np.split(order, np.unique(np.searchsorted(ordered, ordered[::_CHUNK]))[1:])
 
 
-def _diagonal(X: Array, weights: Array, score: Array) -> Working:
-    responses = X * weights
-    return Working(X @ responses.T, responses, score, lambda vectors: vectors * weights)
+def _diagonal(X: Design, weights: Array, score: Array) -> Working:
+    responses = np.zeros((0, len(weights))) if X.is_coded else X.columns * weights
+    information = X.gram(weights) if X.is_coded else X.columns @ responses.T
+    return Working(information, responses, score, lambda vectors: vectors * weights)
 
 
 def _weights_and_score(
@@ -102,7 +109,7 @@ class ModelRows(WorkingRows):
         predictors = fixed_predictors(part, self.x)
         if isinstance(family, RowFamily):
             weights, score = _weights_and_score(family, part.obs, *predictors)
-            return _diagonal(part.X, part.obs.weighted(weights), part.obs.weighted(score))
+            return _diagonal(part.fixed, part.obs.weighted(weights), part.obs.weighted(score))
         derivatives = family.evaluate(part.obs, *predictors)
         location = part.layout.location
         information, responses = conditional_curvature(part, derivatives)
@@ -113,6 +120,10 @@ class ModelRows(WorkingRows):
             derivatives.positive_times,
             None if self.sets is None else part.obs.unit_starts[:-1],
         )
+
+    def coded(self) -> Design | None:
+        is_coded = isinstance(self.model.family, RowFamily) and self.model.whitened.is_coded
+        return self.model.whitened.take() if is_coded else None
 
     def sizes(self) -> Array | None:
         family, obs = self.model.family, self.model.observations
@@ -163,9 +174,13 @@ class ArrayRows(WorkingRows):
 
     def __post_init__(self) -> None:
         self.n_rows, self.n_location = self.X.shape
+        self._whitened = Whitened(self.X, self.whitening)
 
     def at(self, rows: Array | slice) -> Working:
-        return _diagonal(self.whitening.apply(self.X, rows), self.weights[rows], self.score[rows])
+        return _diagonal(self._whitened.take(rows), self.weights[rows], self.score[rows])
+
+    def coded(self) -> Design | None:
+        return self._whitened.take() if self._whitened.is_coded else None
 
     def own_shares(self, rows: Array | slice) -> Array:
         return self.shares[rows]

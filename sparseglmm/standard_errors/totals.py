@@ -83,20 +83,31 @@ class ClusterTotals:
             self.links.append(Link(position, cell_levels, slice(first, first + self.dim)))
 
     def _sum_rows(self) -> None:
-        k = self.source.n_location
+        self._coded, information = self.source.coded(), 0
+        k = self.source.n_location if self._coded is None else 0
+        self._row_weights = np.empty(0 if self._coded is None else self.source.n_rows)
         totals = np.zeros((self.n_cells, (k + 1 + self.width) * self.width))
-        self.information = np.zeros((k, k))
         bounds = np.linspace(0, self.n_cells, thread_count() + 1).astype(int)
         for batch in self._batches():
             # Each thread adds to its own cells, in the order of the rows.
             parallel_map(partial(self._add_batch, batch, totals), zip(bounds, bounds[1:]))
-            for _, working, _ in batch:
-                self.information += working.information
+            for rows, working, _ in batch:
+                information = information + working.information
+                if self._coded is not None:
+                    self._row_weights[rows] = working.times(np.ones(1))
+        self.information = np.asarray(information)
         flipped = np.empty(totals.shape[::-1])
         blocks = row_chunks(self.n_cells, 4096)  # a transpose is quick only within the cache
         parallel_map(lambda block: np.copyto(flipped[:, block], totals[block].T), blocks)
         flipped = flipped.reshape(-1, self.width * self.n_cells)
         self._responses, self._score, self._weights = flipped[:k], flipped[k], flipped[k + 1 :]
+        if self._coded is not None:
+            sums = (self._coded.totals(self.cells, w, self.n_cells) for w in self._slope_weights())
+            self._responses = np.hstack([design.columns for design in sums])
+
+    def _slope_weights(self) -> list[Array]:
+        """B times each variable, in all the rows of a coded X."""
+        return [self._row_weights * (1.0 if slope is None else slope) for slope in self._slopes]
 
     def _add_batch(self, batch: list[_Table], totals: Array, span: tuple[int, int]) -> None:
         chosen = np.empty(256, np.uint32)
@@ -193,6 +204,12 @@ class ClusterTotals:
 
     @cached_property
     def _unit_products(self) -> Array:
+        if self._coded is not None:
+            weights, shares = self._slope_weights(), self.source.own_shares(slice(None))
+            grams = [
+                [np.asarray(self._coded.gram(shares * a * b)) for b in weights] for a in weights
+            ]
+            return np.transpose(grams, (2, 0, 3, 1))
         flat = (responses.reshape(-1, len(cells)) for cells, responses, _ in self.units())
         shape = len(self.information), self.width
         return np.reshape(sum(block @ block.T for block in flat), shape * 2)

@@ -132,6 +132,11 @@ class Whitened:
     def __init__(self, X: Matrix, whitening: Whitening) -> None:
         self._X, self._whitening = compact(X), whitening
 
+    @property
+    def is_coded(self) -> bool:
+        """Whether its rows keep factors as codes."""
+        return isinstance(self._X, CodedMatrix) and self._coding is not None
+
     def take(self, rows: Array | slice = slice(None)) -> Design:
         """The given rows, coded where that is possible and accurate."""
         X, whitening = self._X, self._whitening

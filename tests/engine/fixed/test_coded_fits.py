@@ -134,6 +134,9 @@ def test_outputs_read_codes(monkeypatch):
             fit.residuals(),
             sg.robust_se(plain, groups="g").bse,
             sg.adjust_se(plain, groups="g").bse,
+            sg.adjust_se(plain, "top/g", kind="sandwich", slopes={"top:g": "x"}).bse,
+            plain.predict_interval(DATA),
+            fit.predict_interval(DATA, effects="zero"),
             plain.residuals("std_pearson"),
             sg.robust_se(fit, "g").bse,
             sg.quasi("count ~ x + C(level) + f", DATA, "poisson").bse,
@@ -141,6 +144,18 @@ def test_outputs_read_codes(monkeypatch):
 
     for coded, dense in zip(*both_ways(monkeypatch, outputs), strict=True):
         np.testing.assert_allclose(coded, dense, rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.parametrize(("response", "family"), [("binary", "binomial"), ("grade", "ordinal")])
+def test_nesting_is_seen_in_codes(response, family, monkeypatch):
+    monkeypatch.setattr(_coded, "FEWEST_ENTRIES", 0)
+    large, coarser, offset, other = (
+        sg.fit(f"{response} ~ {fixed}", DATA, family)
+        for fixed in ("time + C(site)", "z + C(site // 2)", "offset(z / 3)", "x + C(site // 2)")
+    )
+    assert sg.anova(coarser, large).tidy()["df"].iloc[-1] == 8
+    assert sg.anova(offset, large).tidy()["df"].iloc[-1] == 16
+    assert "not nested" in str(sg.anova(other, large))
 
 
 @pytest.mark.parametrize("se", ["robust", "mancl_derouen"])
