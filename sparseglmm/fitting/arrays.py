@@ -48,7 +48,7 @@ def fit_arrays(
     ----------
     y : array_like
         The response; two columns are successes and failures. No value may be missing.
-    X : array_like or DataFrame, shape (n, p)
+    X : array_like, DataFrame or sparse matrix, shape (n, p)
         No intercept is added. A frame's columns name the coefficients; otherwise they are
         x0, x1, ...
     Z : sparse matrix, or list or dict of them, each of shape (n, q)
