@@ -39,6 +39,7 @@ def fit(
     thresholds: str | None = None,
     covariance: Mapping[str, Any] | None = None,
     fix_variance: Mapping[str, Any] | None = None,
+    residual: str | None = None,
     context: Mapping[str, Any] | None = None,
     solver: str = "auto",
     max_iterations: int = 200,
@@ -71,7 +72,8 @@ def fit(
         laplace, ep (expectation propagation) and agq that is accurate for the data. The default is
         laplace, but agq with group weights and pql for cox.
     reml : bool, optional
-        The default is True for Gaussian mixed models and for pql, mql, gar and hglm.
+        The default is True for Gaussian mixed models, with `residual`, and for pql, mql, gar and
+        hglm.
     nodes : int, optional
         Quadrature points per dimension (agq, ghq) or mass points (npml).
     trials, offset, freq_weights : str or array_like, optional
@@ -99,6 +101,10 @@ def fit(
         structure.
     fix_variance : dict, optional
         For a grouping factor, its variance, variances or covariance matrix, held fixed.
+    residual : str, optional
+        The correlation of Gaussian errors within subjects, such as ``"ar1(visit | subject)"``. The
+        structures are ar1, cs (compound symmetry), toeplitz, exponential (continuous time) and us
+        (unstructured, with a variance for each visit). `dispersion` gives unequal variances.
     context : dict, optional
         Functions and constants of your own that the formulas may use, by name. The fit keeps
         those that it needs for prediction.
@@ -145,6 +151,9 @@ def fit(
         options={**given(nodes=nodes), **options},
     )
     with computing(threads), progress_bar(progress, "sparseglmm"):
+        if residual is not None:
+            repeated = import_module("sparseglmm.fitting.residual")
+            return repeated.fit_residual(formula, data, request, residual, survey)
         if is_dask_frame(data):
             distributed = import_module("sparseglmm.distributed.checks")
             distributed.refuse_threads(threads)

@@ -21,6 +21,7 @@ from sparseglmm.comparison.common_method import (
 )
 from sparseglmm.comparison.nesting import nesting
 from sparseglmm.comparison.result import Comparison, TermTests
+from sparseglmm.engine.linear.errors import CorrelatedErrors
 from sparseglmm.errors import ConvergenceWarning, ModelError, warn
 from sparseglmm.inference.linear import likelihood_ratio_pvalue
 from sparseglmm.overdispersion.quasi.result import QuasiResult, analysis_of_deviance
@@ -40,6 +41,7 @@ def anova(
     adjust: bool | None = None,
     threads: int | None = None,
     progress: bool | None = None,
+    type: int | None = None,
 ) -> Comparison | TermTests:
     """Test each fixed term of one fit, or test several nested fits against one another.
 
@@ -59,6 +61,10 @@ def anova(
         For Wald tests with a survey or cluster-robust covariance, as in `FitResult.wald_test`.
     threads, progress : optional
         As in `fit`, for the tests that refit.
+    type : {2, 3}, optional
+        For one fit. By default (2) each term is tested as if those that contain it were absent.
+        With 3 they stay, and the term is averaged with equal weights over the other factors in
+        them, and taken where the other numbers are zero. Neither depends on the coding of factors.
 
     Returns
     -------
@@ -83,15 +89,22 @@ def anova(
     if not results or not all(isinstance(fit, FitResult | PooledFit) for fit in results):
         raise ModelError("anova takes one or more fits, as in sg.anova(small, large).")
     test = None if test is None else check_choice("test", test, ("wald", "lr", "rao_scott"))
+    if type is not None:
+        if isinstance(type, bool) or type not in (2, 3):
+            raise ModelError(f"type must be 2 or 3, not {type!r}.")
+        if len(results) > 1:
+            raise ModelError("type= applies only to the tests of one fit's terms.")
     with computing(threads), progress_bar(progress, "anova"):
         if len(results) == 1:
             if boundary is not None:
                 raise ModelError("boundary= applies only to a comparison of several fits.")
             if is_wald:
-                return term_tests.wald_tests(results[0], adjust)
+                return term_tests.wald_tests(results[0], adjust, type or 2)
             if test == "rao_scott":
+                if type == 3:
+                    raise ModelError('type=3 does not apply to test="rao_scott"; use Wald tests.')
                 return term_tests.rao_scott_tests(results[0])
-            return term_tests.likelihood_ratio_tests(results[0])
+            return term_tests.likelihood_ratio_tests(results[0], type or 2)
         if test == "wald":
             raise ModelError('test="wald" takes one fit; see also its wald_test method.')
         numbered = list(enumerate(results, start=1))
@@ -260,4 +273,6 @@ def _describe(fit: FitResult) -> str:
         offsets = design.spec.side_offsets.get(name, ()) if design else ()
         terms = [*dict.fromkeys(matrix.terms), *(f"offset({s.expression.label})" for s in offsets)]
         sides.append(f"{name} ~ {' + '.join(terms)}")
+    if isinstance(fit.family, CorrelatedErrors):
+        sides.append(f"residual: {fit.family.description}")
     return "; ".join([fit.formula or "from arrays", fit.family.name, *sides])

@@ -19,6 +19,11 @@ _HEADINGS = {
     "p_value": "p",
 }
 
+_KINDS = {
+    2: "Each term after all others that do not contain it (type II)",
+    3: "Each term after all others, averaged over the factors that it interacts with (type III)",
+}
+
 
 def _printed(table: pd.DataFrame, statistic_name: str) -> pd.DataFrame:
     counts = ["-" if pd.isna(df) else int(df) for df in table["df"]]
@@ -67,9 +72,14 @@ class TermTests(Printed):
     """A test of each fixed term. `statistic`, `df` and `pvalue` are Series by term."""
 
     def __init__(
-        self, table: pd.DataFrame, title: str, statistic_name: str, notes: Sequence[str]
+        self,
+        table: pd.DataFrame,
+        title: str,
+        statistic_name: str,
+        notes: Sequence[str],
+        kind: int = 2,
     ) -> None:
-        self._all, self._title = table, title
+        self._all, self._title, self._kind = table, title, kind
         self._statistic_name, self._notes = statistic_name, tuple(notes)
 
     @property
@@ -93,6 +103,5 @@ class TermTests(Printed):
 
     def summary(self) -> Summary:
         """A report to print."""
-        heading = "Each term after all others that do not contain it (type II)"
-        tables = [(heading, _printed(self._all, self._statistic_name))]
+        tables = [(_KINDS[self._kind], _printed(self._all, self._statistic_name))]
         return Summary(self._title, tables=tables, notes=self._notes)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sparseglmm._types import Array
-from sparseglmm.comparison import rao_scott
+from sparseglmm.comparison import rao_scott, type_three
 from sparseglmm.comparison.result import TermTests
 from sparseglmm.engine.estimate import Estimate
 from sparseglmm.engine.model import Model
@@ -56,17 +56,37 @@ def _table(rows: dict[str, tuple[float, ...]], columns: list[str]) -> pd.DataFra
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), columns)
 
 
-def wald_tests(result: "FitResult | PooledFit", adjust: bool | None = None) -> TermTests:
+def _type_three(fit: "FitResult", notes: list[str]) -> dict[str, Array]:
+    """Each term's hypothesis over the kept columns, with a note if the data lack a part of it."""
+    hypotheses, found = type_three.hypotheses(fit._fitted), {}
+    for label in _terms(fit):
+        found[label], size = hypotheses[label]
+        if len(found[label]) < size:
+            notes.append(
+                f"Empty cells or collinear columns leave {len(found[label])} of the {size} "
+                f"contrasts of {label} to be tested."
+            )
+    return found
+
+
+def wald_tests(
+    result: "FitResult | PooledFit", adjust: bool | None = None, kind: int = 2
+) -> TermTests:
     """With the fit's own covariance and degrees of freedom."""
     fit = result._results[0] if isinstance(result, PooledFit) else result
     system, copies = result._linear(), fit.family.n_predictors
     if adjust and not system.is_empirical:
         raise ModelError("adjust=True applies only to survey and cluster-robust covariances.")
     rows: dict[str, tuple[float, ...]] = {}
-    notes = []
+    notes: list[str] = []
+    hypotheses = _type_three(fit, notes) if kind == 3 else {}
     for label, masks in _terms(fit).items():
         tested, above = (system.matrix[np.tile(mask, copies)] for mask in masks)
+        if hypotheses:
+            tested, above = np.kron(np.eye(copies), hypotheses[label]) @ system.matrix, above[:0]
         rows[label] = (math.nan, len(tested), math.nan, math.nan)
+        if not len(tested):
+            continue
         if is_unbounded(np.vstack([tested, above]), system.unbounded).any():
             notes.append(f'{label} involves an infinite coefficient; use test="lr".')
             continue
@@ -78,15 +98,15 @@ def wald_tests(result: "FitResult | PooledFit", adjust: bool | None = None) -> T
             notes.append(f"{label}: {error}")
     table = _table(rows, ["statistic", "df", "df_denominator", "p_value"])
     is_f = bool(adjust or np.isfinite(result._df).any())
-    if (kind := covariance_kind(fit._fitted)) != "model":
-        notes.append(f"The tests use the fit's {kind} covariance.")
+    if (source := covariance_kind(fit._fitted)) != "model":
+        notes.append(f"The tests use the fit's {source} covariance.")
     table = table if is_f else table.drop(columns="df_denominator")
     return TermTests(
-        table, "Wald tests", "F" if is_f else "Chi-squared", list(dict.fromkeys(notes))
+        table, "Wald tests", "F" if is_f else "Chi-squared", list(dict.fromkeys(notes)), kind
     )
 
 
-def likelihood_ratio_tests(fit: "FitResult") -> TermTests:
+def likelihood_ratio_tests(fit: "FitResult", kind: int = 2) -> TermTests:
     """By refitting the model without each term."""
     what = "A likelihood-ratio test of each term"
     require_model_based(fit._fitted, what)
@@ -98,13 +118,20 @@ def likelihood_ratio_tests(fit: "FitResult") -> TermTests:
         return math.nan if value is None else value
 
     rows: dict[str, tuple[float, ...]] = {}
-    for label, (in_term, above) in _terms(fit).items():
-        gain = loglik(~above) - loglik(~above & ~in_term)
-        statistic, df = max(2 * gain, 0.0), int(in_term.sum()) * fit.family.n_predictors
-        rows[label] = (statistic, df, linear.likelihood_ratio_pvalue(statistic, df))
     notes = ["The models were refitted by maximum likelihood."] * fit.reml
+    hypotheses = _type_three(fit, notes) if kind == 3 else {}
+    for label, (in_term, above) in _terms(fit).items():
+        if not hypotheses:
+            gain, size = loglik(~above) - loglik(~above & ~in_term), int(in_term.sum())
+        elif size := len(hypotheses[label]):
+            gain = loglik(np.ones_like(above)) - _restricted_loglik(fit, hypotheses[label])
+        else:
+            rows[label] = (math.nan, 0, math.nan)
+            continue
+        statistic, df = max(2 * gain, 0.0), size * fit.family.n_predictors
+        rows[label] = (statistic, df, linear.likelihood_ratio_pvalue(statistic, df))
     table = _table(rows, ["statistic", "df", "p_value"])
-    return TermTests(table, "Likelihood-ratio tests", "Chi-squared", notes)
+    return TermTests(table, "Likelihood-ratio tests", "Chi-squared", notes, kind)
 
 
 def rao_scott_tests(fit: "FitResult") -> TermTests:
@@ -121,22 +148,33 @@ def rao_scott_tests(fit: "FitResult") -> TermTests:
 
 def _refitter(fit: "FitResult") -> Callable[[Array], tuple[Model, Estimate]]:
     """Gives the maximum-likelihood fit with some of the kept columns, by their mask."""
-    model, settings = fit._model, replace(settled(fit._settings, fit._estimate), reml=False)
-    columns, used = np.flatnonzero(fit._labels.fixed.kept), counted_rows(model.observations)
+    columns = np.flatnonzero(fit._labels.fixed.kept)
 
     @cache
     def refit(kept: tuple[int, ...]) -> tuple[Model, Estimate]:
-        smaller, estimate = model, fit._estimate
-        if fit.reml or len(kept) < len(columns):
-            X = model.X[:, list(kept)]
-            whitening = whiten(X, centred=model.whitening.centred, used=used)
-            smaller = replace(model, X=X, whitening=whitening)
-            estimate = settings.run(smaller)
-        if estimate.failure:
-            warn(
-                f"A fit behind these tests did not converge: {estimate.failure}.",
-                ConvergenceWarning,
-            )
-        return smaller, estimate
+        is_same = not fit.reml and len(kept) == len(columns)
+        return _refit(fit, None if is_same else fit._model.X[:, list(kept)])
 
     return lambda mask: refit(tuple(columns[mask]))
+
+
+def _restricted_loglik(fit: "FitResult", hypothesis: Array) -> float:
+    kept = fit._labels.fixed.kept
+    combinations = type_three.restricted_columns(hypothesis, fit._model.whitening.sizes[kept])
+    X = np.asarray(fit._model.X[:, list(np.flatnonzero(kept))]) @ combinations
+    loglik = _refit(fit, X)[1].loglik
+    return math.nan if loglik is None else loglik
+
+
+def _refit(fit: "FitResult", X: Array | None) -> tuple[Model, Estimate]:
+    """The maximum-likelihood fit with other columns, or the fit itself."""
+    model, estimate = fit._model, fit._estimate
+    if X is not None:
+        whitening = whiten(
+            X, centred=model.whitening.centred, used=counted_rows(model.observations)
+        )
+        model = replace(model, X=X, whitening=whitening)
+        estimate = replace(settled(fit._settings, estimate), reml=False).run(model)
+    if estimate.failure:
+        warn(f"A fit behind these tests did not converge: {estimate.failure}.", ConvergenceWarning)
+    return model, estimate

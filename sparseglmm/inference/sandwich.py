@@ -12,6 +12,8 @@ from sparseglmm._types import Array
 from sparseglmm.engine import glm, laplace
 from sparseglmm.engine.estimate import Estimate, Settings
 from sparseglmm.engine.information import auxiliary_information, observed_information
+from sparseglmm.engine.linear.errors import CorrelatedErrors
+from sparseglmm.engine.linear.response import ResponseCovariance
 from sparseglmm.engine.part import Part
 from sparseglmm.engine.problem import Problem
 from sparseglmm.engine.refit import settled
@@ -35,6 +37,7 @@ def has_scores(settings: Settings) -> bool:
 def is_location_only(problem: Problem, settings: Settings) -> bool:
     """Whether only the coefficients and thresholds solve score equations."""
     is_conditional = settings.method.has_conditional_scores and bool(problem.level_counts)
+    is_conditional |= isinstance(problem.family, CorrelatedErrors)
     return is_conditional or not problem.family.is_distribution
 
 
@@ -77,6 +80,10 @@ def bread(problem: Problem, settings: Settings, estimate: Estimate) -> Array:
     if is_location_only(problem, settings):
         location, inverse = problem.layout.location, np.eye(len(estimate.x))
         inverse[location, location] = estimate.covariance[location, location]
+        if isinstance(problem.family, CorrelatedErrors):
+            parts = problem.map(ResponseCovariance, problem.layout.unpack(estimate.x))
+            information = sum(parallel_map(ResponseCovariance.information, parts))
+            inverse[location, location] = positive_inverse(np.asarray(information))
         return inverse
     if problem.level_counts:
         return estimate.covariance
@@ -144,6 +151,18 @@ class ReducedSums(NamedTuple):
     squares: Array
     products: Array
 
+    @classmethod
+    def of(cls, adjusted: Array, shared: Array, variances: Array) -> "ReducedSums":
+        """From the clusters' adjusted scores, and the weights that each contrast gives their rows:
+        the (clusters, p, contrasts) products of those with X, and the variances of their sums.
+        """
+        overlap = (shared**2).sum(axis=1)
+        diagonal, by_contrast = variances - overlap, np.ascontiguousarray(shared.T)
+        products = by_contrast @ by_contrast.transpose(0, 2, 1)
+        return cls(
+            adjusted.T @ adjusted, diagonal.sum(0), (diagonal**2 - overlap**2).sum(0), products
+        )
+
 
 def bias_reduced(
     problem: Problem, x: Array, inverse: Array, codes: Array, scores: Array, contrasts: Array
@@ -208,13 +227,7 @@ def reduced_sums(grams: Array, scores: Array, contrasts: Array) -> ReducedSums:
     adjusted = np.einsum("gab,gb->ga", adjustments, scores)
     directions = adjustments @ contrasts
     shared = grams @ directions
-    overlap = (shared**2).sum(axis=1)
-    diagonal = (directions * shared).sum(axis=1) - overlap
-    by_contrast = np.ascontiguousarray(shared.T)
-    products = by_contrast @ by_contrast.transpose(0, 2, 1)
-    return ReducedSums(
-        adjusted.T @ adjusted, diagonal.sum(0), (diagonal**2 - overlap**2).sum(0), products
-    )
+    return ReducedSums.of(adjusted, shared, (directions * shared).sum(axis=1))
 
 
 def _orthonormal_columns(part: Part, x: Array, root: Array) -> Array:

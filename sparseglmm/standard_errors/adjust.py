@@ -17,6 +17,7 @@ from sparseglmm.errors import ModelError
 from sparseglmm.fitting.terms import covariance_matrix
 from sparseglmm.linalg.dense import inverse_root
 from sparseglmm.results.fit import FitResult
+from sparseglmm.results.residual import refuse_correlated
 from sparseglmm.standard_errors import moments as adjust_variance
 from sparseglmm.standard_errors.foreign import (
     check_not_sampling_weights,
@@ -110,6 +111,7 @@ def adjust_se(
 
 def _check_plain(fit: FitResult) -> None:
     check_fit(fit, "adjust_se")
+    refuse_correlated(fit._fitted, "adjust_se", "See robust_se.")
     if fit._model.terms:
         raise ModelError(
             "adjust_se is for a fit with no random term; this one already allows for its groups. "

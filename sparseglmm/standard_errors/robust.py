@@ -13,6 +13,7 @@ from sparseglmm._threads import computing
 from sparseglmm._types import Array
 from sparseglmm.design import Factor
 from sparseglmm.design.factors import cross
+from sparseglmm.engine.linear.errors import CorrelatedErrors
 from sparseglmm.engine.model import Model
 from sparseglmm.engine.problem import Problem
 from sparseglmm.errors import ModelError
@@ -22,6 +23,7 @@ from sparseglmm.results.corrected import RobustFit, model_based, rank_notes, wit
 from sparseglmm.results.fit import FitResult
 from sparseglmm.results.labels import Labels
 from sparseglmm.results.support import is_survey
+from sparseglmm.standard_errors import linear_cr2
 from sparseglmm.standard_errors.foreign import from_statsmodels
 from sparseglmm.standard_errors.foreign_sandwich import foreign_sandwich
 from sparseglmm.standard_errors.groups import (
@@ -45,8 +47,9 @@ def robust_se(result: Any, groups: Any, *, kind: str = "CR1") -> Any:
         An array has a value for each row of the data, or for each row that the fit kept.
     kind : {"CR1", "CR0", "CR2"}
         CR0 is the plain sandwich, and CR1 multiplies it by G / (G - 1) for G clusters; both are
-        referred to t on G - 1 degrees of freedom. CR2, for one factor and a generalized linear
-        model, corrects for each cluster's leverage and has Satterthwaite's degrees of freedom.
+        referred to t on G - 1 degrees of freedom. CR2 corrects for each cluster's leverage and
+        has Satterthwaite's degrees of freedom. It is for one factor, and a generalized linear model
+        or a linear mixed one, with or without `residual`.
 
     Returns
     -------
@@ -113,7 +116,14 @@ def check_fit(fit: FitResult, function: str) -> None:
 
 
 def _has_cr2(fit: FitResult) -> bool:
-    return fit.family.is_glm and not fit._model.terms
+    if _has_dependent_rows(fit):
+        is_linear = fit.family.is_quadratic and fit._settings.method.reml == "gaussian"
+        return is_linear and not fit._is_distributed
+    return fit.family.is_glm
+
+
+def _has_dependent_rows(fit: FitResult) -> bool:
+    return bool(fit._model.terms) or isinstance(fit.family, CorrelatedErrors)
 
 
 def check_kind(fit: FitResult, n_factors: int, kind: str) -> None:
@@ -122,7 +132,7 @@ def check_kind(fit: FitResult, n_factors: int, kind: str) -> None:
     if kind == "CR2" and not (_has_cr2(fit) and n_factors == 1):
         raise ModelError(
             'kind="CR2" is for one grouping factor and a generalized linear model with no random '
-            'term. Use kind="CR1".'
+            'term, or a linear mixed model that was fitted in memory. Use kind="CR1".'
         )
     if model.terms and not sandwich.has_scores(fit._settings):
         raise ModelError(
@@ -138,7 +148,8 @@ def check_nesting(model: Model, labels: Labels, factor: Factor) -> None:
     """Raise unless the likelihood is a sum over the groups of the factor."""
     sets, is_cox = model.observations.sets, model.family.support.has_risk_sets
     if sets is not None and not is_cox and not _lies_within(sets, factor.codes):
-        raise ModelError(f"Every matched set must lie within one group of '{factor.name}'.")
+        unit = "subject of residual=" if model.family.has_residual_variance else "matched set"
+        raise ModelError(f"Every {unit} must lie within one group of '{factor.name}'.")
     for term_labels, term in zip(labels.terms, model.terms):
         if term.precision is not None:
             raise ModelError(f"The levels of '{term_labels.group}' are related, not independent.")
@@ -184,6 +195,8 @@ def _sandwich_parts(fit: FitResult, factors: Sequence[Factor], kind: str) -> tup
     )
 
     def reduce_bias(inverse: Array, contrasts: Array) -> tuple[Array, Array]:
+        if _has_dependent_rows(fit):
+            return linear_cr2.bias_reduced(fit._model, estimate.x, crossed[0], inverse, contrasts)
         scores = totals[0][:, problem.layout.beta]
         return sandwich.bias_reduced(problem, estimate.x, inverse, crossed[0], scores, contrasts)
 
