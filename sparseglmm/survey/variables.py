@@ -1,5 +1,6 @@
 """Columns and expressions that are named in the methods of a `Survey`."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,6 +15,12 @@ from sparseglmm.design.frames import Table, frame_column, is_dask_frame, is_text
 from sparseglmm.design.syntax import NAME
 from sparseglmm.errors import FormulaError, ModelError
 
+_OF_MISSING = re.compile(r"\b(isna|isnull|isnan|notna|notnull|fillna|nan_to_num)\(")
+
+
+def _columns_of(data: Any) -> pd.DataFrame:
+    return as_frame(getattr(data, "_meta", data) if is_dask_frame(data) else data)
+
 
 def read_variables(
     given: Any, what: str, data: Any, context: Mapping[str, Any] | None = None
@@ -27,17 +34,31 @@ def read_variables(
         )
     if len(set(texts)) < len(texts):
         raise ModelError(f"{what} names {max(texts, key=texts.count)!r} twice.")
-    frame = as_frame(getattr(data, "_meta", data) if is_dask_frame(data) else data)
-    found = []
+    frame, found = _columns_of(data), []
     for text in texts:
         if text in frame.columns or (NAME.fullmatch(text) and not text.isdigit()):
             found.append(Expression(text if text in frame.columns else text.strip("`"), True))
+        elif _OF_MISSING.search(text):
+            raise ModelError(
+                f"'{text}' looks at missing values, but rows that have them are left out before "
+                "it is evaluated. Add it to the data as a column."
+            )
         else:
             own = context_of(with_context(text, context, frame))
             found.append(Expression(text.strip(), False, own))
             found[-1].check_syntax()
         found[-1].columns(frame)
     return found
+
+
+def read_factors(
+    given: Any, what: str, data: Any, context: Mapping[str, Any] | None = None
+) -> list[Expression]:
+    """Variables that are crossed, which may also be written as "a:b"."""
+    columns = _columns_of(data).columns
+    if isinstance(given, str) and given not in columns and set(given.split(":")) <= set(columns):
+        given = given.split(":")
+    return read_variables(given, what, data, context)
 
 
 def complete_rows(frame: pd.DataFrame, variables: Sequence[Expression], among: Array) -> Table:

@@ -23,7 +23,7 @@ from sparseglmm.survey.descriptive.sampling import Sampled, sample_statistic
 from sparseglmm.survey.descriptive.statistic import Statistic
 from sparseglmm.survey.parts import Parts
 from sparseglmm.survey.sample import Reading, read_survey
-from sparseglmm.survey.variables import read_variables
+from sparseglmm.survey.variables import read_factors, read_variables
 from sparseglmm.survey.weighting.margins import Margin, read_counts
 
 if TYPE_CHECKING:
@@ -41,6 +41,7 @@ def read_question(
 ) -> Question:
     """From the arguments of a method."""
     read = partial(read_variables, data=data, context=context)
+    domains = [] if by is None else read_factors(by, "by", data, context)
     tops = read(variables, "numerator" if kind == "ratio" else "variables")
     bottoms = read(denominator, "denominator") if kind == "ratio" else []
     if len(bottoms) not in (0, 1, len(tops)):
@@ -53,9 +54,9 @@ def read_question(
                 '"old": 0.4}}. For several variables, use tuples of columns and of levels.'
             )
         ((key, counts),) = standardize.items()
-        classes = tuple(read(key, "The key of standardize"))
+        classes = tuple(read_factors(key, "The key of standardize", data, context))
         standard = Margin(classes, *read_counts(counts, "The standard population", len(classes)))
-    return Question(kind, tops, [] if by is None else read(by, "by"), bottoms, standard)
+    return Question(kind, tops, domains, bottoms, standard)
 
 
 def _read(survey: "Survey", data: Any, question: Question) -> tuple[Reading, Parts, list[Any]]:

@@ -15,7 +15,14 @@ from sparseglmm.survey import sums
 from sparseglmm.survey.parts import Parts
 from sparseglmm.survey.sums import Matrix
 from sparseglmm.survey.weighting.distances import Distance
-from sparseglmm.survey.weighting.margins import AGREEMENT, Margin, describe_total, margin_columns
+from sparseglmm.survey.weighting.margins import (
+    AGREEMENT,
+    Margin,
+    as_given,
+    describe_total,
+    margin_columns,
+    population_size,
+)
 from sparseglmm.survey.weighting.steps import Step, WeightSets, batches, in_set
 
 if TYPE_CHECKING:
@@ -62,6 +69,7 @@ class Calibration(Step):
         met, sizes = self.met
         if (misses := np.abs(totals - met) / sizes).max() > AGREEMENT:
             worst = int(misses.argmax())
+            totals, met = as_given(self.margins, totals), as_given(self.margins, met)
             raise DataError(
                 f"These are not the data that the weights were calibrated on: the total of "
                 f"{describe_total(self.margins, worst)} is {totals[worst]:,.8g} and not "
@@ -106,9 +114,10 @@ class Calibration(Step):
         """The nearest totals that some weights can meet, if rounding explains the difference."""
         agreed = gram @ sums.solve_gram(gram, targets)
         gaps = np.abs(agreed - targets)
-        slack = AGREEMENT * np.maximum(sizes, max(self._population, 0.0))
+        slack = AGREEMENT * np.maximum(sizes, population_size(self.margins))
         if (gaps > slack).any():
             worst = int((gaps / slack).argmax())
+            agreed, targets = as_given(self.margins, agreed), as_given(self.margins, targets)
             raise DataError(
                 f"The margins disagree: with the cells that the sample has{in_set(number)}, the "
                 f"other totals imply {agreed[worst]:,.8g} for "
@@ -116,10 +125,6 @@ class Calibration(Step):
                 "Correct the totals, or merge sparse levels."
             )
         return np.where(gaps > 1e-12 * sizes, agreed, targets)
-
-    @property
-    def _population(self) -> float:
-        return next((m.totals.sum() for m in self.margins if m.levels is not None), 0.0)
 
     def _start(self, totals: Array) -> Array:
         """Raking starts from the poststratification to its first margin of counts."""
@@ -161,18 +166,18 @@ class Calibration(Step):
             if not len(active := active[is_moving[active]]):
                 break
         if misses[k := int(misses.argmax())] > 1e-8:
-            raise self._failure(int(which[k]), int(worst[k]), misses[k])
+            raise self._failure(int(which[k]), int(worst[k]))
         return best
 
-    def _failure(self, number: int, position: int, miss: float) -> DataError:
+    def _failure(self, number: int, position: int) -> DataError:
         _, lower, upper = self.distance
         what, advice = "positive weights", 'Merge sparse levels, or use method="linear".'
         if self.distance.is_bounded:
             what = f"weights within the bounds, {lower:g} to {upper:g} times the old ones,"
             advice = "Widen the bounds, or merge sparse levels."
         return DataError(
-            f"No {what} meet the totals{in_set(number)}: that of "
-            f"{describe_total(self.margins, position)} is still missed by {miss:.2%}. {advice}"
+            f"No {what} meet the totals{in_set(number)}. The furthest off is that of "
+            f"{describe_total(self.margins, position)}. {advice}"
         )
 
 

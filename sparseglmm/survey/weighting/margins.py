@@ -14,7 +14,7 @@ from sparseglmm.design.frames import Table, frame_column, missing_rows, numbers,
 from sparseglmm.design.labels import listing, show
 from sparseglmm.errors import DataError, ModelError
 from sparseglmm.survey import sums
-from sparseglmm.survey.variables import evaluate, read_variables
+from sparseglmm.survey.variables import evaluate, read_factors
 
 #: Published totals are rounded, so margins may disagree by this share.
 AGREEMENT = 1e-6
@@ -28,6 +28,9 @@ class Margin(NamedTuple):
     #: None for a numeric variable.
     levels: pd.Index | None
     totals: Array
+    #: What is subtracted from a numeric variable, and so from its total.
+    origin: float = 0.0
+    removed: float = 0.0
 
     @property
     def name(self) -> str:
@@ -44,7 +47,7 @@ class Margin(NamedTuple):
         columns = [evaluate(variable, table)[0] for variable in self.variables]
         if self.levels is None:
             what = f"'{self.name}', whose margin is one total and not a count for each level,"
-            return 0, numbers(columns[0], what, table.index)
+            return 0, numbers(columns[0], what, table.index) - self.origin
         factor = code_factor(self.name, columns)
         positions = pd.Index(self.levels.tolist(), dtype=object, tupleize_cols=False).get_indexer(
             pd.Index(factor.labels.tolist(), dtype=object, tupleize_cols=False)
@@ -72,11 +75,25 @@ def read_margins(given: Any, data: Any) -> list[Margin]:
                 f"to {sizes[0]:,.10g}, and '{margin.name}' to {sizes[1]:,.10g}. Rescale them to "
                 "one size."
             )
-    return margins
+    size = population_size(margins)
+    return [_centred(margin, size) for margin in margins]
+
+
+def population_size(margins: Sequence[Margin]) -> float:
+    """Zero if no margin gives it."""
+    return next((m.totals.sum() for m in margins if m.levels is not None or m.name == "1"), 0.0)
+
+
+def _centred(margin: Margin, size: float) -> Margin:
+    """A variable such as the year would otherwise be nearly collinear with the constant."""
+    if margin.levels is not None or margin.name == "1" or size <= 0:
+        return margin
+    total = float(margin.totals[0])
+    return margin._replace(totals=np.zeros(1), origin=total / size, removed=total)
 
 
 def _margin(key: Any, value: Any, data: Any) -> Margin:
-    variables = tuple(read_variables(key, "The key of a margin", data))
+    variables = tuple(read_factors(key, "The key of a margin", data))
     name = ":".join(variable.label for variable in variables)
     if isinstance(value, Real) and not isinstance(value, bool) and len(variables) == 1:
         if not np.isfinite(float(value)):
@@ -127,6 +144,11 @@ def margin_columns(margins: Sequence[Margin], frame: pd.DataFrame, is_weighted: 
                 values[:, k] = own
         start += len(margin.totals)
     return sums.from_slots(columns.T, values, table.rows, (len(frame), start))
+
+
+def as_given(margins: Sequence[Margin], totals: Array) -> Array:
+    """Totals of the margins' columns, with what centring removed put back, for errors."""
+    return totals + np.concatenate([[margin.removed] * len(margin.totals) for margin in margins])
 
 
 def describe_total(margins: Sequence[Margin], position: int) -> str:

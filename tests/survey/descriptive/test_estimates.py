@@ -125,7 +125,7 @@ def test_names_and_tables(households, one_stage):
 def test_polars_and_pooling(households, one_stage):
     pl = pytest.importorskip("polars")
     expected = one_stage.mean("gappy", households, by=["sex", "age"])
-    found = one_stage.mean("gappy", pl.from_pandas(households), by=["sex", "age"])
+    found = one_stage.mean("gappy", pl.from_pandas(households), by="sex:age")
     pd.testing.assert_frame_equal(found.tidy(), expected.tidy())
     assert_allclose(both(sg.pool([found, expected])), both(expected))
     medians = [one_stage.quantile("y", households.assign(y=households.y + k)) for k in (0, 1)]
@@ -155,6 +155,7 @@ def test_an_empty_standard_class_gives_no_estimate(households, one_stage):
         (lambda s, d: s.proportion("y", d), DataError, "continuous"),
         (lambda s, d: s.mean("sicks", d), FormulaError, "Did you mean 'sick'"),
         (lambda s, d: s.mean(d.y, d), ModelError, "column name or an expression"),
+        (lambda s, d: s.mean("gappy.isna()", d), ModelError, "looks at missing values"),
         (lambda s, d: s.mean(["y", "y"], d), ModelError, "twice"),
         (lambda s, d: s.mean("y", d.assign(y=np.nan)), DataError, "No row is left"),
         (lambda s, d: s.mean("y", d.assign(y=np.inf)), DataError, "not finite"),

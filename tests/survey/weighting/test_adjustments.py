@@ -44,7 +44,7 @@ def test_bounds_are_met_whenever_a_linear_program_can(households, one_stage, met
     weights = one_stage.calibrate(
         d, margins, method=method, bounds=(0.5, 1.003 * least)
     ).row_weights(d)
-    assert_allclose([weights.sum(), weights @ d.x], totals, rtol=1e-5)
+    assert_allclose([weights.sum(), weights @ d.x], totals, rtol=1e-8)
     assert (weights / d.w).between(0.5 - 1e-12, 1.003 * least + 1e-12).all()
     with pytest.raises(DataError, match="Widen the bounds"):
         one_stage.calibrate(d, margins, method=method, bounds=(0.5, 0.98 * least))
@@ -163,6 +163,7 @@ HALF = {"psu > 7": {True: 2000, False: 2800}}
         ({"sex": {"F": 1}}, {}, DataError, "no total for 'M'"),
         ({"sex": {"F": 1, "M": 0}}, {}, DataError, "population total of zero"),
         ({"sex": {"F": 1, "M": -1}}, {}, DataError, "not negative"),
+        ({**SEX, "sex == 'M'": 2000}, {}, DataError, "other totals imply"),
         ({"sex": 5}, {}, DataError, "must be numeric"),
         ({"gappy": 5}, {}, DataError, "needs 'gappy' in every row"),
         ({**SEX, "x": 1e6}, {}, DataError, "No positive weights"),
