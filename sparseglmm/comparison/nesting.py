@@ -122,20 +122,28 @@ def _spans_mixture(outer: Model, extra: Array, inner: Model, gaps: list[Array]) 
 
 def _random(small: "FitResult", large: "FitResult") -> Nesting:
     refusal, n_shared, is_irregular = Nesting("their random terms are not nested"), 0, False
-    touched = set()
+    touched, ranks = set(), np.zeros(len(large._model.terms), int)
     for position, term in enumerate(small._model.terms):
         if _is_absent(small, position):
             continue
         homes = _homes(term, large)
         if homes is None or not all(_can_mimic(large, t, small, position) for t in homes):
             return refusal
-        if len(homes) > 1 and term.structure.n_parameters > term.structure.dim:
+        has_covariances = term.structure.n_parameters > term.structure.dim
+        if len(homes) > 1 and (has_covariances or term.structure.has_loadings):
             return refusal  # its covariances are missing from the larger model
         touched |= homes
+        ranks[min(homes)] += term.structure.rank
+        if term.structure.has_loadings or large._model.terms[min(homes)].structure.has_loadings:
+            # A factor that vanishes has no direction, unless only one is left for it.
+            outer = large._model.terms[min(homes)].structure
+            is_irregular |= term.structure.rank < min(outer.rank, outer.dim - 1)
         n_shared += _n_variances(term, large._model.terms[min(homes)])
     n_variances = 0
     for position, term in enumerate(large._model.terms):
         n_variances += _n_variances(term, term)
+        if term.structure.has_loadings and ranks[position] > term.structure.rank:
+            return refusal
         if position not in touched:
             if not (term.structure.n_parameters or _is_absent(large, position)):
                 return refusal
@@ -147,7 +155,7 @@ def _random(small: "FitResult", large: "FitResult") -> Nesting:
 
 def _n_variances(term: RandomTerm, home: RandomTerm) -> int:
     """How many free variances `home` has for the effects of `term`."""
-    return min(term.structure.dim, home.structure.n_parameters and home.structure.dim)
+    return min(term.structure.rank, home.structure.n_parameters and home.structure.rank)
 
 
 def _covariance(fit: "FitResult", position: int) -> Array:
@@ -192,7 +200,7 @@ def _same_groups(first: RandomTerm, second: RandomTerm) -> bool:
 
 def _has_column(term: RandomTerm, column: Array) -> bool:
     columns = term.Z.data[:, 0]
-    if term.structure.is_free:
+    if term.structure.is_free or term.structure.has_loadings:
         return _spans(columns, column[:, None])
     return any(np.array_equal(candidate, column) for candidate in columns.T)
 

@@ -18,6 +18,10 @@ class LevelPrecision(ABC):
     n_parameters: int = 0
     #: The diagonal of inv(Q); None if it is all ones.
     variances: Array | None = None
+    #: If the levels are locations, which parts of their labels are coordinates.
+    axes: tuple[bool, ...] = ()
+    #: If the named parameter is a distance and no correlation, the least and most that it can be.
+    range_limits: tuple[float, float] | None = None
 
     @property
     def typical_variance(self) -> float:
@@ -58,6 +62,15 @@ class LevelPrecision(ABC):
         jacobi = sparse.diags_array(1 / matrix.diagonal())
         solved = solve(vectors)
         return solved, [-solve(symmetric(slope) @ solved) for slope in self.derivatives(rho)[0]]
+
+    def interpolation(
+        self, rho: Array, peers: Array, coordinates: Array
+    ) -> tuple[sparse.csr_array, Array]:
+        """With `axes`: the (m, levels) weights that predict the effects at new locations.
+
+        Also the share of their variance that is left. `peers` has a level of each one's group.
+        """
+        raise NotImplementedError
 
     def named_parameters(self, rho: Array) -> dict[str, tuple[float, Array]]:
         """Parameters to report, such as a correlation: the value and its gradient in rho."""

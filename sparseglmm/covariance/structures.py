@@ -20,6 +20,13 @@ class Structure(ABC):
     is_linear = False
     #: Whether G can be any covariance matrix.
     is_free = False
+    #: Whether G can be any covariance matrix of its `rank`, and is reported by its `loadings`.
+    has_loadings = False
+
+    @property
+    def rank(self) -> int:
+        """The rank of G away from any boundary."""
+        return self.dim
 
     @abstractmethod
     def factor(self, theta: Array) -> Array:
@@ -32,6 +39,14 @@ class Structure(ABC):
     @abstractmethod
     def start(self, deviations: Array) -> Array:
         """theta for independent effects with about these standard deviations."""
+
+    def start_from(self, deviations: Array, correlations: Array) -> Array:
+        """As `start`, given also rough (d, d) correlations, which may not be positive definite."""
+        return self.start(deviations)
+
+    def is_singular(self, factor: Array) -> bool:
+        """Whether estimated parameters give Lambda less than its usual rank."""
+        return bool(self.n_parameters and np.linalg.matrix_rank(factor) < self.rank)
 
     def step_limits(self, theta: Array, deviations: Array) -> Array:
         """How far each parameter may move in one step, given typical standard deviations."""
@@ -55,6 +70,10 @@ class Structure(ABC):
     def named_parameters(self, theta: Array) -> dict[str, tuple[float, Array]]:
         """Parameters to report, such as a correlation: the value and its gradient in theta."""
         return {}
+
+    def loadings(self, theta: Array, scaling: Array) -> Array:
+        """A (d, rank) root of G on the user's scale, with zeros above its diagonal."""
+        return triangular(scaling @ self.factor(theta)[:, : self.rank])
 
     def covariance(self, theta: Array, scaling: Array) -> tuple[Array, Array]:
         """G on the user's scale, and its derivatives in theta, (k, d, d)."""
@@ -85,12 +104,16 @@ class Structure(ABC):
     def from_coordinates(self, deviations: Array, correlations: Array, scaling: Array) -> Array:
         """theta from standard deviations on the user's scale, and correlations."""
 
+    def log_volume(self, theta: Array) -> float:
+        """With `has_loadings`: the log of the volume of all rotations of these loadings."""
+        return 0.0
+
     def mean_parameters(self, draws: Callable[[], Iterable[Array]]) -> Array | None:
         """theta at the mean of G over draws of theta; None if the mean coordinates give it."""
         return None
 
 
-class _FreeEntries(Structure):
+class FreeEntries(Structure):
     """theta lists some entries of Lambda; the others are zero."""
 
     is_linear = True
@@ -119,11 +142,10 @@ class _FreeEntries(Structure):
         return np.ones(self.n_parameters, dtype=bool)
 
     def scaling(self, moments: Array) -> Array:
-        squares = np.diag(moments)
-        return np.diag(1 / np.sqrt(np.where(squares > 0, squares, 1.0)))
+        return _unit_scaling(moments)
 
 
-class Independent(_FreeEntries):
+class Independent(FreeEntries):
     """Uncorrelated effects, each with its own variance."""
 
     def __init__(self, dim: int) -> None:
@@ -133,7 +155,7 @@ class Independent(_FreeEntries):
         return other.dim == 1 or super().contains(other)
 
 
-class Unstructured(_FreeEntries):
+class Unstructured(FreeEntries):
     """Any covariance matrix, by its Cholesky factor. Its coordinates are partial correlations."""
 
     is_free = True
@@ -143,10 +165,7 @@ class Unstructured(_FreeEntries):
         self._pairs = np.tril_indices(dim, -1)
 
     def scaling(self, moments: Array) -> Array:
-        scale = super().scaling(moments)
-        # The ridge keeps T finite when columns are collinear.
-        lower = np.linalg.cholesky(scale @ moments @ scale + 1e-13 * np.eye(self.dim))
-        return scale @ np.linalg.inv(lower).T
+        return whitening(moments)
 
     def contains(self, other: Structure) -> bool:
         return True
@@ -155,7 +174,7 @@ class Unstructured(_FreeEntries):
         return list(lkj + 0.5 * (self.dim - 2 - self._pairs[1]))
 
     def correlations(self, theta: Array, scaling: Array) -> list[float]:
-        lower = _triangular(scaling @ self.factor(theta))
+        lower = triangular(scaling @ self.factor(theta))
         remaining = np.sqrt(np.cumsum(lower[:, ::-1] ** 2, axis=1))[:, ::-1]
         return list(np.nan_to_num(lower[self._pairs] / remaining[self._pairs]))
 
@@ -166,16 +185,29 @@ class Unstructured(_FreeEntries):
         partial[self._pairs] = correlations
         root = partial * deviations[:, None]
         root[:, 1:] *= np.sqrt(np.cumprod(1 - partial**2, axis=1))[:, :-1]
-        return _triangular(np.linalg.solve(scaling, root))[self._rows, self._columns]
+        return triangular(np.linalg.solve(scaling, root))[self._rows, self._columns]
 
     def mean_parameters(self, draws: Callable[[], Iterable[Array]]) -> Array | None:
         if self.dim == 1:
             return None
         roots = [self.factor(theta) for theta in draws()]
-        return _triangular(np.hstack(roots) / np.sqrt(len(roots)))[self._rows, self._columns]
+        return triangular(np.hstack(roots) / np.sqrt(len(roots)))[self._rows, self._columns]
 
 
-def _triangular(root: Array) -> Array:
+def _unit_scaling(moments: Array) -> Array:
+    squares = np.diag(moments)
+    return np.diag(1 / np.sqrt(np.where(squares > 0, squares, 1.0)))
+
+
+def whitening(moments: Array) -> Array:
+    """A matrix T that makes the columns of z T orthonormal."""
+    scale = _unit_scaling(moments)
+    # The ridge keeps T finite when columns are collinear.
+    lower = np.linalg.cholesky(scale @ moments @ scale + 1e-13 * np.eye(len(scale)))
+    return scale @ np.linalg.inv(lower).T
+
+
+def triangular(root: Array) -> Array:
     """The Cholesky factor of root root', which may be singular."""
     upper = np.asarray(np.linalg.qr(root.T, mode="r"))
     return upper.T * np.copysign(1.0, upper.diagonal())

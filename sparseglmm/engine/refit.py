@@ -65,7 +65,7 @@ def is_interior(model: Model, estimate: Estimate) -> bool:
     """False at a boundary, which is a stationary point that a search could not leave."""
     layout = model.layout
     factors = zip(layout.structures, layout.unpack(estimate.x).factors)
-    is_singular = any(s.n_parameters and np.linalg.matrix_rank(f) < s.dim for s, f in factors)
+    is_singular = any(s.is_singular(f) for s, f in factors)
     is_adrift = not (np.diag(estimate.covariance)[layout.alpha] < ADRIFT**2).all()
     return not (is_singular or is_adrift) and bool(np.isfinite(estimate.covariance).all())
 

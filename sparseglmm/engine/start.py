@@ -45,7 +45,13 @@ def find_start(problem: Problem) -> Start:
                 totals = problem.on_sample(_level_scores, x, term)
                 x[layout.rho[term]] = precision.start_from(totals)
         deviations.append(typical)
-        x[layout.theta[term]] = layout.structures[term].start(typical)
+        structure = layout.structures[term]
+        x[layout.theta[term]] = structure.start(typical)
+        if structure.has_loadings:
+            products, expected = problem.sum(_total_products, x, term)
+            correlations = products / np.maximum(expected, 1e-290) / np.outer(typical, typical)
+            np.fill_diagonal(correlations, 1.0)
+            x[layout.theta[term]] = structure.start_from(typical, np.clip(correlations, -1, 1))
     unbounded = np.pad(fixed.unbounded, [(0, 0), (0, layout.size - len(fixed.x))])
     return Start(x, deviations, unbounded)
 
@@ -56,12 +62,23 @@ def _level_scores(part: Part, x: Array, term: int) -> Array:
     return block.of_columns(part.slots.transposed_times(part.z, score))
 
 
-def _total_moments(part: Part, x: Array) -> tuple[Array, ...]:
-    """For each term, the sums over levels of T^2, I and I^2, (3, dim)."""
+def _totals(part: Part, x: Array) -> tuple[Array, Array]:
+    """T and I of every effect."""
     derivatives = part.family.evaluate(part.obs, *fixed_predictors(part, x))
     scores = part.slots.transposed_times(part.z, derivatives.score)
     gram = part.slots.gram(part.z, derivatives.positive_times(part.z))
-    information = gram[part.slots.pattern.diagonal]
+    return scores, gram[part.slots.pattern.diagonal]
+
+
+def _total_products(part: Part, x: Array, term: int) -> Array:
+    """The sums over one term's levels of T T' and I I', (2, dim, dim)."""
+    (block,) = (candidate for candidate in part.blocks if candidate.term == term)
+    return np.array([block.of_columns(v).T @ block.of_columns(v) for v in _totals(part, x)])
+
+
+def _total_moments(part: Part, x: Array) -> tuple[Array, ...]:
+    """For each term, the sums over levels of T^2, I and I^2, (3, dim)."""
+    scores, information = _totals(part, x)
     return tuple(
         np.array(
             [block.of_columns(v).sum(axis=0) for v in (scores**2, information, information**2)]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from sparseglmm._threads import row_chunks
 from sparseglmm._types import Array
 from sparseglmm.engine.estimate import Estimate, Settings
 from sparseglmm.engine.layout import Parameters
@@ -27,6 +28,9 @@ from sparseglmm.inference.prediction_errors import (
 from sparseglmm.inference.probing import over_probes
 from sparseglmm.linalg.choice import make_solver
 from sparseglmm.linalg.slots import Slots, gather_blocks
+
+#: Rows that mix more levels than this are solved for, in batches of about so many entries.
+_WIDE, _BATCH = 32, 2**22
 
 
 class Conditional:
@@ -101,7 +105,9 @@ class Conditional:
         """The (n, M, M) covariance of each row of Z u, with the parameters taken as known."""
         size = self._model.family.n_predictors
         total = np.zeros((Z[0].shape[0], size, size))
-        for rows, share in self._problem.map(_covariances, *self._at(x), Z):
+        is_wide = max(np.diff(term.indptr).max(initial=0) for term in Z) > _WIDE
+        of_part = _solved_covariances if is_wide else _covariances
+        for rows, share in self._problem.map(of_part, *self._at(x), Z):
             total[rows] += share
         return total
 
@@ -160,6 +166,26 @@ def _covariances(
         return np.asarray(np.einsum("asn,bsn->nab", designs, products))
 
     return rows, over_probes([solver], of_rows)[1]
+
+
+def _solved_covariances(
+    part: Part, parameters: Parameters, factors: list[Array], Z: Sequence[sparse.bsr_array]
+) -> tuple[Array, Array]:
+    """As `_covariances`, by a solve for each row, whatever the number of levels that it mixes."""
+    local = [_only_levels(Z[block.term], block.levels).tocsr() for block in part.blocks]
+    rows = np.flatnonzero(sum(np.diff(local_Z.indptr) for local_Z in local))
+    size, width = part.n_predictors, part.slots.n_columns
+    state, found = _state(part, parameters), np.empty((len(rows), size, size))
+    part.factor(state.point, state.effects, state.derivatives)
+    for batch in row_chunks(len(rows), max(_BATCH // width, 1)):
+        designs = np.empty((size, len(rows[batch]), width))
+        for block, local_Z in zip(part.blocks, local):
+            z = local_Z[rows[batch]].toarray().reshape(designs.shape[1], -1, block.dim // size)
+            for design, share in zip(designs, np.split(factors[block.term], size)):
+                design[:, block.columns] = (z @ share).reshape(len(z), -1)
+        solved = part.solver.solve(designs.reshape(-1, width)).reshape(designs.shape)
+        found[batch] = np.einsum("anq,bnq->nab", designs, solved)
+    return rows, found
 
 
 def _lay_out(

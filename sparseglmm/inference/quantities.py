@@ -119,3 +119,22 @@ class NamedCorrelation(_Correlation):
         gradient = np.zeros(len(x))
         value, gradient[self._span] = self._named(x[self._span])[self._name]
         return float(value), gradient
+
+
+class NamedRange(Quantity):
+    """The log of a distance that a structure names. Its limits stand for zero and infinity."""
+
+    def __init__(self, named: NamedCorrelation, limits: tuple[float, float]) -> None:
+        self._named, self.rests_on = named, named.rests_on
+        # A search comes only within a margin of the limits.
+        self.edges = math.log(limits[0]) + 0.01, math.log(limits[1]) - 0.01
+
+    def __call__(self, x: Array) -> tuple[float, Array]:
+        value, gradient = self._named(x)
+        logarithm = math.log(value)
+        if not gradient.any():  # at a limit
+            logarithm = float(np.clip(logarithm, *self.edges))
+        return logarithm, gradient / value
+
+    def reported(self, value: Array) -> Array:
+        return np.select([value == edge for edge in self.edges], [0.0, np.inf], np.exp(value))

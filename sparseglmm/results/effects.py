@@ -44,6 +44,20 @@ def covariance_frames(fit: Fitted) -> dict[str, pd.DataFrame]:
     return frames
 
 
+def loading_frames(fit: Fitted) -> dict[str, pd.DataFrame]:
+    """The loadings of each grouping factor whose G has a reduced rank."""
+    frames = {}
+    for position, (labels, term) in enumerate(zip(fit.labels.terms, fit.model.terms)):
+        if term.structure.has_loadings:
+            theta = fit.estimate.x[fit.model.layout.theta[position]]
+            frames[labels.group] = pd.DataFrame(
+                term.structure.loadings(theta, term.scaling) + 0.0,
+                effect_names(fit, [position]),
+                [f"factor {k + 1}" for k in range(term.structure.rank)],
+            )
+    return frames
+
+
 def by_group(fit: Fitted, arrays: Sequence[Array]) -> dict[str, pd.DataFrame]:
     """One (levels, effects) array per term, as one frame per grouping factor."""
     return {
@@ -63,7 +77,7 @@ def singular_groups(fit: Fitted) -> list[str]:
     found = [
         labels.group
         for labels, structure, factor in zip(fit.labels.terms, layout.structures, factors)
-        if structure.n_parameters and np.linalg.matrix_rank(factor) < structure.dim
+        if structure.is_singular(factor)
     ]
     return list(dict.fromkeys(found))
 
@@ -88,6 +102,23 @@ def correlation_parameters(fit: Fitted) -> dict[str, tuple[float, float]]:
     return found | residual.estimates(fit, variances=False)
 
 
+def distance_notes(fit: Fitted) -> list[str]:
+    """For each factor of locations, which of its parts were taken for coordinates."""
+    notes = []
+    for position, (labels, term) in enumerate(zip(fit.labels.terms, fit.model.terms)):
+        if term.precision is None or not term.precision.axes:
+            continue
+        parts = list(zip(map(str, labels.levels.names), term.precision.axes))
+        axes, others = ([name for name, is_axis in parts if is_axis == k] for k in (True, False))
+        within = f", within each {':'.join(others)}" if others else ""
+        notes.append(f"Distances in {labels.group} are Euclidean in {', '.join(axes)}{within}.")
+        rho = fit.estimate.x[fit.model.layout.rho[position]]
+        if 1 - abs(place := term.precision.correlations(rho)[0]) < 1e-8:
+            which = "upper limit" if place > 0 else "lower limit, where locations are independent"
+            notes.append(f"Boundary fit: the range of {labels.group} is at its {which}.")
+    return notes
+
+
 def variance_components(fit: Fitted) -> pd.DataFrame:
     """Each variance, and each covariance that the model has, with its standard error."""
     rows = []
@@ -104,7 +135,7 @@ def variance_components(fit: Fitted) -> pd.DataFrame:
         for a, name in enumerate(names):
             rows.append((labels.group, name, "", matrix[a, a], errors[a, a], sd[a], np.nan))
         for a, b in combinations(range(len(names)), 2):
-            if matrix[a, b] or structure.n_parameters > structure.dim:
+            if matrix[a, b] or structure.n_parameters > structure.dim or structure.has_loadings:
                 correlation = matrix[a, b] / (sd[a] * sd[b]) if sd[a] * sd[b] else np.nan
                 error = errors[a, b] if sd[a] * sd[b] else np.nan
                 rows.append(

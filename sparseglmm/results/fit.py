@@ -174,9 +174,14 @@ class FitResult(AfterFit):
 
     @property
     def correlations(self) -> pd.DataFrame:
-        """The correlations of `covariance` and `residual`, with ``estimate`` and ``std_error``."""
+        """The correlations and ranges of `covariance` and `residual`, with standard errors."""
         found = effects.correlation_parameters(self._fitted)
         return pd.DataFrame(list(found.values()), list(found), ["estimate", "std_error"])
+
+    @property
+    def loadings(self) -> dict[str, pd.DataFrame]:
+        """For each covariance of reduced rank, the matrix L for which `cov_re` is L L'."""
+        return effects.loading_frames(self._fitted)
 
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:

@@ -140,7 +140,10 @@ def _tables(result: Reported, alpha: float) -> list[tuple[str, pd.DataFrame]]:
     fit = result._fitted
     tables, submodels = [], parameters.submodels(fit)
     rows = {}
+    loadings = effects.loading_frames(fit)
     for row in result.variance_components.itertuples():
+        if row.other and row.group in loadings:
+            continue
         name = f"cov({row.effect}, {row.other})" if row.other else f"var({row.effect})"
         rows[f"{row.group}: {name}"] = (row.estimate, row.std_error, row.sd, row.correlation)
     of_visits = residual.estimates(fit, variances=True)
@@ -166,6 +169,7 @@ def _tables(result: Reported, alpha: float) -> list[tuple[str, pd.DataFrame]]:
         table = pd.DataFrame(rows.values(), list(rows), ["Estimate", "Std. error", "SD", "Corr."])
         empty = [column for column in ("SD", "Corr.") if table[column].isna().all()]
         tables.append(("Variance components", table.drop(columns=empty)))
+    tables += [(f"Loadings of {group}", table) for group, table in loadings.items()]
     if len(result._values):
         tables.append(("Coefficients", result._table(alpha)))
         if ratio := fit.family.ratio_name:
@@ -201,6 +205,7 @@ def _notes(fit: Fitted) -> list[str]:
             f"Boundary (singular) fit for {', '.join(singular)}: a variance is zero or a "
             "correlation is 1 or -1. The standard errors of the coefficients remain valid."
         )
+    notes += effects.distance_notes(fit)
     for name, submodel in parameters.submodels(fit).items():
         if name in _LIMITS and list(submodel._values) == [np.inf]:
             notes.append(f"Boundary fit: the {name.replace('_', ' ')} is at its upper limit.")

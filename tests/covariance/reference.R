@@ -30,3 +30,15 @@ dimnames(A) <- list(1:32, 1:32)
 m <- rma.mv(y ~ x, 0, random = list(~ 1 | subject, ~ 1 | row), R = list(subject = A), Rscale = "none",
             data = d, control = list(REMLf = FALSE))
 report(logLik(m), coef(m), m$se, m$sigma2)
+
+# For test_loadings_and_lags.py and test_exponential.py.
+tmb(count ~ x + toep(0 + f | subject), family = poisson)
+tmb(count ~ x + rr(0 + f | subject, d = 1), family = poisson)
+tmb(count ~ x + rr(0 + f | subject, d = 2), family = poisson)
+d$place <- numFactor(d$time, 2 * d$subject)
+d$when <- numFactor(d$time)
+d$one <- factor(1)
+for (formula in c(count ~ x + exp(0 + place | one), count ~ x + exp(0 + when | subject))) {
+  m <- glmmTMB(formula, d, family = poisson)
+  report(logLik(m), fixef(m)$cond, sqrt(diag(vcov(m)$cond)), exp(c(2, 1) * m$fit$par[3:4]))
+}

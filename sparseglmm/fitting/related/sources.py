@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sparseglmm._checks import check_choice
 from sparseglmm._memory import require_memory
 from sparseglmm._types import Array
 from sparseglmm.covariance.levels import LevelPrecision
-from sparseglmm.covariance.named import STRUCTURES
+from sparseglmm.covariance.named import STRUCTURES, Named, find_named
 from sparseglmm.covariance.structures import Structure
 from sparseglmm.design import Design, Factor, RandomTerm
 from sparseglmm.design.columns import clean, clean_labels
 from sparseglmm.design.factors import find_labels
 from sparseglmm.design.frames import frame_column
 from sparseglmm.design.labels import listing
+from sparseglmm.design.locations import coordinate_parts, coordinates, peers
 from sparseglmm.design.times import check_order, grid_steps
 from sparseglmm.errors import DataError, ModelError
 from sparseglmm.fitting.related.adjacency import Neighbours, neighbours
@@ -52,9 +52,7 @@ def related_sources(
             design = _with_factor(design, _relabelled(factor, labels, what))
             changes[group] = {"precision": precision}
         elif isinstance(given, str):
-            changes[group] = _named(
-                design, terms, check_choice(f"covariance[{group!r}]", given, STRUCTURES)
-            )
+            changes[group] = _named(design, terms, given)
         else:
             raise ModelError(
                 f"covariance[{group!r}] must be one of {', '.join(STRUCTURES)}, sg.neighbours(...) "
@@ -91,33 +89,68 @@ def _with_factor(design: Design, factor: Factor) -> Design:
 def _named(design: Design, terms: list[RandomTerm], name: str) -> dict[str, Any]:
     """A structure runs over the columns of a term that has several, and otherwise over levels."""
     term, group = terms[0], terms[0].factor.name
+    named = find_named(f"covariance[{group!r}]", name)
     if len(terms) > 1:
         raise ModelError(
             f"{name!r} needs '{group}' to have one term, but it has {len(terms)}. Give the other "
             "terms a copy of the column under another name."
         )
     if len(term.names) > 1:
-        structure = _over_columns(term, name)
-        if STRUCTURES[name].is_in_time:
+        structure = _over_columns(term, name, named)
+        if named.is_in_time:
             _check_column_order(design, term)
         return {"structure": structure}
-    if STRUCTURES[name].over_levels is None:
+    if named.over_levels is None:
         raise ModelError(
-            f"{name!r} gives each column of a term its own variance, so it needs a term such as "
-            "(0 + C(time) | subject)."
+            f"{name!r} correlates the columns of a term, each with its own variance or lag, so it "
+            "needs a term such as (0 + C(time) | subject)."
         )
+    if named.is_in_space:
+        return {"precision": named.over_levels(*_locations(design, term.factor, name))}
     return {"precision": _over_levels(design, term.factor, name)}
 
 
-def _over_columns(term: RandomTerm, name: str) -> Structure:
+def _over_columns(term: RandomTerm, name: str, named: Named) -> Structure:
     group = term.factor.name
-    if "Intercept" in term.names or not term.correlated:
+    if named.over_columns is None:
+        raise ModelError(
+            f"{name!r} correlates the locations of a term with one column, as in (1 | {group})."
+        )
+    if named.rank:
+        if named.rank > len(term.names) or not term.correlated:
+            raise ModelError(
+                f"{name!r} needs a term with a single bar and at least {max(named.rank, 2)} "
+                f"columns; that for '{group}' has {len(term.names)} columns."
+            )
+    elif "Intercept" in term.names or not term.correlated:
         raise ModelError(
             f"{name!r} correlates either the levels of a term with one column, as in "
             f"(1 | {group}), or the columns of a term with no intercept and a single bar, as in "
             f"(0 + C(time) | {group})."
         )
-    return STRUCTURES[name].over_columns(len(term.names))
+    return named.over_columns(len(term.names))
+
+
+def _locations(design: Design, factor: Factor, name: str) -> tuple[Array, Array, tuple[bool, ...]]:
+    """Each level's group and coordinates, and which parts of the factor are the coordinates."""
+    labels, frame = factor.labels, design.frame
+    categorical = [
+        isinstance(frame_column(frame, part).dtype, pd.CategoricalDtype)
+        if part in frame.columns
+        else str(part).startswith(("C(", "factor("))
+        for part in labels.names
+    ]
+    if not any(axes := coordinate_parts(labels, categorical)):
+        raise DataError(
+            f"{name!r} needs coordinates, as in (1 | x:y), but no part of '{factor.name}' holds "
+            "numbers or dates. Text and categories only make independent groups."
+        )
+    groups = pd.factorize(peers(labels, labels, axes))[0]
+    if groups.max() + 1 == len(groups):
+        raise DataError(
+            f"No group in '{factor.name}' has two locations, so there is no range to estimate."
+        )
+    return groups, coordinates(labels, axes), axes
 
 
 def _check_column_order(design: Design, term: RandomTerm) -> None:
@@ -130,7 +163,7 @@ def _check_column_order(design: Design, term: RandomTerm) -> None:
 
 def _over_levels(design: Design, factor: Factor, name: str) -> LevelPrecision:
     """The last part of `a:b` varies within the groups that the other parts make."""
-    labels, (_, make, is_in_time) = factor.labels, STRUCTURES[name]
+    labels, (_, make, is_in_time, *_) = factor.labels, STRUCTURES[name]
     assert make is not None
     groups = np.zeros(len(labels), np.int64)
     if isinstance(labels, pd.MultiIndex):

@@ -1,7 +1,8 @@
 """Priors, and the unbounded coordinates h in which the variance parameters are sampled.
 
 h holds the dispersion parameters and then, term by term, log standard deviations and the inverse
-hyperbolic tangents of correlations. Densities are those of h, so they include the Jacobians.
+hyperbolic tangents of correlations, or else loadings.
+Densities are those of h, so they include the Jacobians.
 """
 
 import math
@@ -126,6 +127,38 @@ class _TermCoordinates:
         return np.append(np.broadcast_to(logs, self.n_deviations), np.zeros(len(self._shapes)))
 
 
+class _Loadings:
+    """The loadings of the standardised effects, in units that give those the usual prior scale.
+
+    Before their rotation is fixed they are jointly t with 3 degrees of freedom, so the prior does
+    not depend on the order of the effects.
+    """
+
+    n_deviations = 0
+
+    def __init__(self, term: RandomTerm, spread: float) -> None:
+        self._structure, self.size = term.structure, term.structure.n_parameters
+        self._unit = _DEVIATION_SCALE * spread / math.sqrt(term.structure.rank)
+
+    def log_prior(self, h: Array) -> float:
+        count = self._structure.dim * self._structure.rank
+        return self._structure.log_volume(h) - 0.5 * (3 + count) * math.log1p(h @ h / 3)
+
+    def parameters(self, h: Array) -> tuple[Array, Array]:
+        return self._unit * h, np.zeros(0)
+
+    def coordinates(self, theta: Array, rho: Array) -> Array:
+        return theta / self._unit
+
+    def average(self, draws: Array) -> tuple[Array, Array]:
+        theta = self._structure.mean_parameters(lambda: self._unit * draws)
+        assert theta is not None
+        return theta, np.zeros(0)
+
+    def typical(self) -> Array:
+        return self._structure.start(np.full(self._structure.dim, 0.3))
+
+
 def _check_applies(priors: Priors, model: Model, *, has_dispersion: bool) -> None:
     structures = [term.structure for term in model.terms]
     if priors.dispersion is not None and not has_dispersion:
@@ -134,6 +167,11 @@ def _check_applies(priors: Priors, model: Model, *, has_dispersion: bool) -> Non
         raise ModelError(
             'priors["sd"] covers a factor whose variance is fixed. Name the other factors, as in '
             '{"sd": {"herd": ...}}.'
+        )
+    if any(structures[position].has_loadings for position in priors.deviations):
+        raise ModelError(
+            'priors["sd"] covers a factor of reduced rank, whose prior is on its loadings. Name '
+            'the other factors, as in {"sd": {"herd": ...}}.'
         )
     if priors.lkj and not any(s.is_free and s.dim > 1 for s in structures):
         raise ModelError('priors["lkj"] needs a term with correlated effects, such as (x | g).')
@@ -158,8 +196,11 @@ class Coordinates:
         spread = predictor_scale(model)[1]
         self._terms, self.size = [], self._n_alpha
         for position, term in enumerate(model.terms):
-            coordinates = _TermCoordinates(
-                term, spread, priors.deviations.get(position), priors.lkj or 1.0
+            prior = priors.deviations.get(position), priors.lkj or 1.0
+            coordinates = (
+                _Loadings(term, spread)
+                if term.structure.has_loadings
+                else _TermCoordinates(term, spread, *prior)
             )
             self._terms.append((coordinates, slice(self.size, self.size + coordinates.size)))
             self.size += coordinates.size

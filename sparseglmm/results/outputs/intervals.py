@@ -37,6 +37,7 @@ from sparseglmm.inference.quantities import (
     Deviation,
     EffectCorrelation,
     NamedCorrelation,
+    NamedRange,
     Quantity,
 )
 from sparseglmm.inference.wald import critical_values
@@ -127,12 +128,10 @@ def _variances(fit: Fitted) -> Iterator[tuple[str, Quantity]]:
         for owner, span in owners:
             if owner is not None:
                 for name in owner.named_parameters(fit.x[span]):
-                    yield (
-                        f"{labels.group}: {name}",
-                        NamedCorrelation(
-                            owner.named_parameters, name, span, Deviation(model, position, 0)
-                        ),
-                    )
+                    deviation = Deviation(model, position, 0)
+                    named = NamedCorrelation(owner.named_parameters, name, span, deviation)
+                    limits = term.precision and term.precision.range_limits
+                    yield f"{labels.group}: {name}", NamedRange(named, limits) if limits else named
 
 
 def estimates(fit: Fitted, quantities: Quantities) -> pd.DataFrame:

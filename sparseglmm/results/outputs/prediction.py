@@ -205,7 +205,7 @@ class _RandomPart:
         """Z u for the modes at other parameters."""
         if self.roots is None:
             return 0.0
-        moved = self._rows.random_predictor(self._given.modes(x + self._to_fitted))
+        moved = self._rows.at(x).random_predictor(self._given.modes(x + self._to_fitted))
         return self.value + moved - self._origin
 
 

@@ -1,7 +1,7 @@
 """The designs of the rows that a fit is asked about, on the user's scale."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from sparseglmm.engine.model import AuxiliaryDesign, Model, grouped_design
 from sparseglmm.errors import DataError, ModelError
 from sparseglmm.families.base import Observations
 from sparseglmm.results.fitted import Fitted
+from sparseglmm.results.outputs.kriging import NewLocations, new_locations
 from sparseglmm.results.outputs.matched import new_sets
 
 
@@ -38,6 +39,16 @@ class Rows:
     side: Sequence[AuxiliaryDesign]
     #: For new rows, only the sets and their numbers of cases mean anything.
     obs: Observations
+    locations: Sequence[NewLocations] = ()
+    #: By the term of each of `locations`, the share of each row's variance that Z leaves out.
+    fresh: Mapping[int, Array] = field(default_factory=dict)
+
+    def at(self, x: Array) -> "Rows":
+        """With the weights that these parameters give to new locations."""
+        Z, fresh = list(self.Z), {}
+        for new in self.locations:
+            Z[new.term], fresh[new.term] = new.design(self.model, x)
+        return replace(self, Z=Z, fresh=fresh)
 
     def fixed_predictor(self, x: Array) -> Array:
         """X beta + offset, (N,)."""
@@ -65,7 +76,9 @@ class Rows:
                     total += np.multiply.outer(Z.multiply(Z) @ np.ones(Z.shape[1]), G)
                 continue
             z = self.slopes[position]
-            z = z - Z.data[:, 0] if new_groups_only else z
+            if new_groups_only:
+                fresh = self.fresh.get(position)
+                z = z - Z.data[:, 0] if fresh is None else z * np.sqrt(fresh)[:, None]
             blocks = (z @ G.reshape(size, z.shape[1], -1)).reshape(size, len(z), size, z.shape[1])
             total += np.einsum("anbj,nj->nab", blocks, z)
         return total
@@ -149,7 +162,8 @@ def new_rows(
         # The variances of correlated errors go with visits, which a new row need not name.
         side=[] if isinstance(fit.family, CorrelatedErrors) else _side(fit, new.side),
         obs=obs,
-    )
+        locations=list(new_locations(fit.model, design.spec, new)) if groups else (),
+    ).at(fit.x)
 
 
 def _side(fit: Fitted, matrices: Mapping[str, SideMatrix]) -> list[AuxiliaryDesign]:
