@@ -57,7 +57,7 @@ class _Clusters:
 
     def __init__(self, model: Model, x: Array, root: Array) -> None:
         parameters, self._model = model.layout.unpack(x), model
-        self._columns = model.whitened.take().combine(root.T, by_row=True).T
+        self._columns = model.whitened.take().combine(root.T).T
         self._residuals = model.observations.y - fixed_predictor(model, x)
         self._auxiliary = model.auxiliary.predictors(parameters.alpha)
         blocks = [sparse.csr_array((len(self._residuals), 0))]
