@@ -19,6 +19,9 @@ from sparseglmm.linalg.choice import make_solver
 from sparseglmm.linalg.pattern import build_pattern
 from sparseglmm.linalg.solver import Solver
 
+#: Q is singular at a dependence of 1.
+_MARGIN = 5e-5
+
 
 class Leroux(CorrelatedLevels):
     """Q = r L + (1 - r) I for 0 <= r < 1, where L is the Laplacian of the map."""
@@ -30,7 +33,8 @@ class Leroux(CorrelatedLevels):
         self._slope = np.append(degrees - 1.0, np.full(links.shape[1], -1.0))
         self._pattern, self._positions = build_pattern(size, self.rows, self.columns)
         self._own = threading.local()  # refits share the precision, and each factors it anew
-        super().__init__("spatial dependence", 0.0, 0.5)
+        # The range stops short at both ends, so a lower end just below 0 lets it reach 0.
+        super().__init__("spatial dependence", -_MARGIN / (2 - _MARGIN), 0.5, _MARGIN)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_own": None}
