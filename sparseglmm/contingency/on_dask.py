@@ -27,7 +27,8 @@ from sparseglmm.survey.design import (
     survey_row_args,
     wanted_rows,
 )
-from sparseglmm.survey.variance import Linearisation, SampleDesign, Strata, StratumSums
+from sparseglmm.survey.strata import Strata, StratumSums, renumber
+from sparseglmm.survey.variance import Linearisation, SampleDesign
 
 _USED, _ROWS, _COUNT, _WEIGHT = (f"_sparseglmm_{n}" for n in ("used", "rows", "count", "weight"))
 _SQUARES = "_sparseglmm_squares"
@@ -104,7 +105,7 @@ def _rows_as_units(survey: Survey, design: Design) -> SampleDesign:
     n_sampled = np.bincount(strata.codes, table.column(_ROWS)).astype(int)
     fractions = survey_units.sampled_fractions(survey, table, strata, n_sampled)
     kept = np.searchsorted(table.rows, design.rows)
-    codes, used = survey_units.renumber(strata.codes[kept], len(n_sampled))
+    codes, used = renumber(strata.codes[kept], len(n_sampled))
     n_rows, weights = design.numeric("counts"), design.numeric("weights")
     counts = n_sampled[used], fractions[used]
     df, description = survey_units.describe_strata(

@@ -24,7 +24,7 @@ from sparseglmm.survey import units as survey_units
 from sparseglmm.survey.arguments import stages
 from sparseglmm.survey.design import Survey, overall_weights
 from sparseglmm.survey.levels import Weighting, read_weighting, warn_if_unweighted
-from sparseglmm.survey.variance import Strata, StratumSums
+from sparseglmm.survey.strata import Strata, StratumSums, renumber
 
 
 def psu_grouping(survey: Survey | None) -> Grouping | None:
@@ -59,7 +59,7 @@ class Sample(NamedTuple):
         """With strata as positions among the labels in `whole`."""
         (table, strata, psu), design = whole, coded.design
         kept = design.rows if table.complete else np.searchsorted(table.rows, design.rows)
-        codes, present = survey_units.renumber(psu.codes[kept], len(psu.labels))
+        codes, present = renumber(psu.codes[kept], len(psu.labels))
         units = Factor("psu", codes, pd.RangeIndex(len(present)))
         survey_units.check_nesting(design, units, self.survey)
         return Units(codes, per_group(codes, len(present), strata.codes[kept]))

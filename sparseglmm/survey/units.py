@@ -14,7 +14,7 @@ from sparseglmm.design.labels import listing, show
 from sparseglmm.design.spec import Source, describe_argument, source_columns
 from sparseglmm.errors import DataError, ModelError
 from sparseglmm.survey.arguments import stages
-from sparseglmm.survey.strata import renumber as renumber
+from sparseglmm.survey.strata import renumber
 from sparseglmm.survey.variance import Linearisation
 
 if TYPE_CHECKING:

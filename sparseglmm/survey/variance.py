@@ -9,8 +9,7 @@ from scipy import sparse
 
 from sparseglmm._types import Array
 from sparseglmm.survey.stages import Stages, StageSums, covariance_of_stages
-from sparseglmm.survey.strata import Strata as Strata
-from sparseglmm.survey.strata import StratumSums as StratumSums
+from sparseglmm.survey.strata import Strata
 from sparseglmm.survey.sums import Matrix, dense, totals_by
 
 

@@ -69,7 +69,7 @@ def estimate(survey: "Survey", data: Any, question: Question) -> Any:
     """Means, proportions, totals or ratios."""
     reading, rows, (*levels, domains) = _read(survey, data, question)
     kind, names = question.kind, [variable.label for variable in question.variables]
-    origins, are_binary = zip(*rows.map(Rows.profile))
+    origins, are_binary, least = zip(*rows.map(Rows.profile))
     counts = np.ones(1) if question.standard is None else question.standard.totals
     statistic = Statistic(domains, counts / counts.sum(), levels, np.zeros(len(levels)), None)
     items = [
@@ -93,8 +93,13 @@ def estimate(survey: "Survey", data: Any, question: Question) -> Any:
     title = f"Survey {kind}{'s' * (len(keys.names) > 1)} of {', '.join(names)}"
     if kind == "proportion":
         return SurveyProportions(keys, sampled, title, notes)
-    is_share = np.tile(np.all(are_binary, axis=0), len(domains)) if kind == "mean" else False
-    return SurveyEstimates(keys, sampled, title, notes, is_share)
+    ends = np.tile([[-np.inf], [np.inf]], len(items))
+    if kind == "mean":
+        ends[:, np.all(are_binary, axis=0)] = [[0.0], [1.0]]
+    elif kind == "ratio":
+        is_amount = np.min(least, axis=0) >= 0
+        ends[0, is_amount[: len(names)] & is_amount[statistic.bottoms]] = 0.0
+    return SurveyEstimates(keys, sampled, title, notes, np.tile(ends, len(domains)))
 
 
 def _own_columns(rows: Rows) -> list[Any]:

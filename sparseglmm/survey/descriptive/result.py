@@ -137,9 +137,9 @@ class SurveyEstimates(_Replicable):
         sampled: Sampled,
         title: str,
         notes: Sequence[str],
-        is_share: Array | bool = False,
+        ends: Any = (-np.inf, np.inf),
     ) -> None:
-        self._keys, self._sampled, self._notes, self._is_share = keys, sampled, notes, is_share
+        self._keys, self._sampled, self._notes, self._ends = keys, sampled, notes, ends
         df = self._by_estimate(sampled.domains.df)
         super().__init__(keys.names, sampled.values, sampled.covariance, df, title)
         self._replicates = sampled.replicates
@@ -176,7 +176,7 @@ class SurveyEstimates(_Replicable):
         return float(self._sampled.domains.df[domains[0]]) if len(domains) == 1 else self.design_df
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald confidence limits. Those of the mean of a 0/1 variable are cut at 0 and 1.
+        """Wald confidence limits. A 0/1 variable's mean stays in 0 to 1, and a rate above 0.
 
         Parameters
         ----------
@@ -189,7 +189,7 @@ class SurveyEstimates(_Replicable):
             With the columns ``lower`` and ``upper``.
         """
         limits = super().conf_int(alpha).to_numpy().T
-        return self._limits(*np.where(self._is_share, np.clip(limits, 0, 1), limits))
+        return self._limits(*np.clip(limits, *self._ends))
 
     def _limits(self, lower: Array, upper: Array) -> pd.DataFrame:
         return pd.DataFrame({"lower": lower, "upper": upper}, index=self._names.copy())

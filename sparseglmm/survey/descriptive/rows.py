@@ -87,18 +87,20 @@ class Rows:
         found = (c.labels if isinstance(c, Factor) else None for c in (*self.columns, self.domain))
         return list(zip(found, self._types, strict=True))
 
-    def profile(self) -> tuple[Array, Array] | None:
-        """For each column: a value to measure it from, and whether it is all 0 and 1."""
+    def profile(self) -> tuple[Array, Array, Array] | None:
+        """For each column: a value to measure it from, whether it is 0/1, and its least value."""
         if not len(self.table):
             return None
         origins, are_binary = np.zeros(len(self.columns)), np.zeros(len(self.columns), bool)
+        least = np.zeros(len(self.columns))
         for j, column in enumerate(self.columns):
             if not isinstance(column, Factor):
                 some = column[:: max(len(column) // 1000, 1)]
                 # Sums of squares lose digits to a mean that is large beside the spread.
                 origins[j] = some[0] if abs(some[0]) > 100 * some.std() else 0.0
                 are_binary[j] = all(((v == 0) | (v == 1)).all() for v in (some, column))
-        return origins, are_binary
+                least[j] = column.min()
+        return origins, are_binary, least
 
     def domain_codes(self, domains: pd.Index) -> Array:
         """The position of each row's domain among those of all partitions."""

@@ -76,6 +76,14 @@ def test_a_share_of_zero_has_the_exact_binomial_limit(households, one_stage):
     assert_allclose(limits.loc[["M:sick[0]", "M:sick[1]"]], [[bound, 1], [0, 1 - bound]])
 
 
+def test_the_limits_of_a_risk_or_a_rate_stay_in_range(households, one_stage):
+    d = households.assign(rare=households.person == 0)
+    lower = one_stage.mean(["rare", "2 * rare"], d).conf_int()["lower"]
+    assert lower.iloc[0] == 0 > lower.iloc[1]
+    lower = one_stage.ratio(["rare", "x - 5"], "y", d).conf_int(0.001)["lower"]
+    assert lower.iloc[0] == 0 > lower.iloc[1]
+
+
 def test_a_domain_is_a_subpopulation_and_a_mean_is_a_regression(households, one_stage):
     d = households.assign(part=households.psu < 7)
     domain = one_stage.mean("y", d, by="part").tidy().loc["part[True]"]
