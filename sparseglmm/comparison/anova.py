@@ -157,14 +157,11 @@ def _check_approximations(fits: Sequence[Numbered]) -> None:
 
 def _same_fixed_part(first: FitResult, second: FitResult) -> bool:
     a, b = (
-        {
-            name: fit._model.X[:, j]
-            for j, name in enumerate(fit._labels.fixed.names)
-            if fit._labels.fixed.kept[j]
-        }
+        {name: j for j, name in enumerate(fit._labels.fixed.names) if fit._labels.fixed.kept[j]}
         for fit in (first, second)
     )
-    return a.keys() == b.keys() and all(np.array_equal(a[name], b[name]) for name in a)
+    X, Y = first._model.X, second._model.X
+    return a.keys() == b.keys() and all(np.array_equal(X[:, a[k]], Y[:, b[k]]) for k in a)
 
 
 def _likelihood_tests(fits: Sequence[Numbered], mixture: bool, notes: list[str]) -> Comparison:

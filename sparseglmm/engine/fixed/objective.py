@@ -11,15 +11,13 @@ from sparseglmm.engine.problem import Problem
 from sparseglmm.engine.start import Start
 from sparseglmm.linalg.wide.gram import Symmetric
 
-#: The pass costs about three differences. A small model with few coefficients would spend longer
-#: on loading its kernels.
-FEWEST_COEFFICIENTS, _MANY_COEFFICIENTS, _MANY_ROWS = 4, 16, 20_000
+#: The pass costs as much as about eight differences.
+FEWEST_COEFFICIENTS = 12
 
 
 def laplace_objective(problem: Problem, start: Start, by_part: Contribution) -> MarginalObjective:
     """The objective with the cheapest Hessian that the design and the family allow."""
-    size, n_rows = problem.layout.beta.stop, len(problem.model.observations)
-    pays = size >= (FEWEST_COEFFICIENTS if n_rows >= _MANY_ROWS else _MANY_COEFFICIENTS)
+    pays = problem.layout.beta.stop >= FEWEST_COEFFICIENTS
     if pays and problem.on_sample(_is_diagonal, start.x) and all(problem.map(is_on_paths)):
         return NestedObjective(problem, start, by_part)
     return MarginalObjective(problem, start, by_part)

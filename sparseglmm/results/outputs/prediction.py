@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sparseglmm._checks import check_alpha, check_choice
+from sparseglmm._coded import CodedMatrix
 from sparseglmm._types import Array
 from sparseglmm.errors import DataWarning, ModelError, SeparationWarning, warn
 from sparseglmm.families.links import Link, get_link
@@ -13,6 +14,7 @@ from sparseglmm.inference.averaging import NormalAverage, symmetric_roots
 from sparseglmm.inference.conditional import Conditional
 from sparseglmm.inference.delta import delta_variances, is_unbounded, jacobian
 from sparseglmm.inference.wald import critical_values
+from sparseglmm.linalg.wide.design import Whitened
 from sparseglmm.results.fitted import Fitted
 from sparseglmm.results.outputs.estimable import WHY_INESTIMABLE, inestimable_rows
 from sparseglmm.results.outputs.rows import Rows, fitted_rows, new_rows
@@ -133,11 +135,11 @@ def predict_interval(
         link = get_link("logit")
     # Working from eta keeps the limits right where the mean rounds to the end of its range.
     is_plain = values.shape == eta.shape and np.array_equal(values, link.inverse(eta))
-    slopes, variances = _uncertainty(fit, on_link if is_plain else predictor, random)
+    variances, df = _uncertainty(fit, on_link if is_plain else predictor, random)
     centre, spread = (eta if is_plain else link(values)), np.sqrt(variances)
     steepness = np.abs(link.inverse_slope(centre))
     errors, spread = (spread * steepness, spread) if is_plain else (spread, spread / steepness)
-    margin = critical_values(alpha, fit.df_of_each(slopes)) * spread
+    margin = critical_values(alpha, df) * spread
     low, high = _limits(link, centre, margin)
     if scale == "response":  # a log or identity link does not keep a probability in its range
         least, most = fit.family.support.mean_range
@@ -209,8 +211,17 @@ class _RandomPart:
         return self.value + moved - self._origin
 
 
-def _uncertainty(fit: Fitted, predictor: Predictor, random: _RandomPart) -> tuple[Array, Array]:
-    """The derivatives of the predictions in x, and their variance from x and from u."""
+def _uncertainty(
+    fit: Fitted, predictor: Predictor, random: _RandomPart
+) -> tuple[Array, Array | float]:
+    """The variance of the predictions from x and from u, and its degrees of freedom."""
+    X, whitening, beta = predictor.rows.X, fit.model.whitening, fit.model.layout.beta
+    is_linear = predictor.scale == "link" and random.roots is None and not whitening.centred
+    if isinstance(X, CodedMatrix) and is_linear and fit.family.n_predictors == 1:
+        df = fit.df_of_each(np.zeros((0, len(fit.x))))
+        if not np.ndim(df):  # the same for all rows, so their derivatives need not be written out
+            design = Whitened(X, whitening).take()
+            return np.maximum(design.quadratic_forms(fit.estimate.covariance[beta, beta]), 0.0), df
     is_matched = fit.family.support.has_matched_sets
     if random.roots is not None and is_matched and predictor.scale == "response":
         raise ModelError(
@@ -223,7 +234,7 @@ def _uncertainty(fit: Fitted, predictor: Predictor, random: _RandomPart) -> tupl
         shift = 1e-3 * direction.ravel()
         up, down = (predictor(fit.x, random.value + change) for change in (shift, -shift))
         variances += ((up - down) / 2e-3) ** 2
-    return slopes, variances
+    return variances, fit.df_of_each(slopes)
 
 
 def _limits(link: Link, centre: Array, margin: Array) -> tuple[Array, Array]:

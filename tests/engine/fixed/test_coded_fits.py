@@ -26,7 +26,7 @@ def both_ways(monkeypatch, run):
         with monkeypatch.context() as patch, warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             patch.setattr(_coded, "FEWEST_ENTRIES", 0 if is_coded else np.inf)
-            patch.setattr(objective, "_MANY_COEFFICIENTS", 0 if is_coded else np.inf)
+            patch.setattr(objective, "FEWEST_COEFFICIENTS", 0 if is_coded else np.inf)
             outputs.append((run(), [str(warning.message) for warning in caught]))
     assert outputs[0][1] == outputs[1][1]
     return outputs[0][0], outputs[1][0]

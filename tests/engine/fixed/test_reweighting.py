@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import simulated
+import sparseglmm as sg
 from sparseglmm.engine import glm, laplace
 from sparseglmm.engine.estimate import Settings
 from sparseglmm.engine.fixed.reweighting import can_share_passes, maximise_reweighted
@@ -51,3 +52,14 @@ def test_other_units_and_dispersion_formulas_do_not_share():
         fitted("real ~ x", "gaussian", side={"dispersion": "~ z"}),
     ):
         assert not can_share_passes(problem, estimate.x)
+
+
+@pytest.mark.parametrize("random", ["", "+ (1 | g)"])
+def test_the_bar_counts_replicates_to_a_total(random, capsys, monkeypatch):
+    monkeypatch.setattr("sparseglmm.survey.refits.FEWEST_SHARED_ROWS", 0)
+    replicates = np.where(RATIOS > 1, 1.5, 0.8)[:5].T
+    survey = sg.Survey(
+        weights=np.ones(len(DATA)), replicate_weights=replicates, replicate_type="brr"
+    )
+    sg.fit(f"binary ~ x {random}", DATA, "binomial", survey=survey, progress=True)
+    assert "/5 [" in capsys.readouterr().err
