@@ -53,7 +53,7 @@ def draw(rng, probabilities, smallest=5, largest=25):
     return pd.DataFrame({"cluster": cluster, "row": row, "column": column, "n": counts[counts > 0]})
 
 
-def pvalues(data, with_models):
+def pvalues(data, with_models, estimators):
     """Each test's p-value, by (method, estimator, test)."""
 
     def run(**options):
@@ -64,11 +64,13 @@ def pvalues(data, with_models):
         yield (method, "", ""), result.pvalue
     yield ("pearson", "", ""), result.naive.pvalue
     for method in MODELS if with_models else ():
-        for estimator in ("laplace", "pql"):
-            result = run(cluster="cluster", method=method, estimator=estimator)
-            wald = result.tidy()["p_value"].get("Wald, with cluster effects", result.pvalue)
-            yield (method, estimator, "lr"), result.pvalue
-            yield (method, estimator, "wald"), wald
+        for estimator in estimators:
+            model = {"cluster": "cluster", "method": method, "estimator": estimator}
+            result = run(**model, test="robust")
+            table = result.tidy()["p_value"].filter(like="with cluster effects")
+            yield (method, estimator, "lr"), table.iloc[0]
+            yield (method, estimator, "wald"), table.iloc[-1]
+            yield (method, estimator, "robust"), result.pvalue
 
 
 def main():
@@ -77,6 +79,7 @@ def main():
     parser.add_argument("--model-replicates", type=int, default=100)
     parser.add_argument("--clusters", type=int, default=30)
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--estimators", nargs="+", default=["laplace", "pql"])
     options = parser.parse_args()
     rejected = defaultdict(list)
     with warnings.catch_warnings(record=True) as caught:
@@ -85,7 +88,8 @@ def main():
             rng = np.random.default_rng([options.seed, number])
             for replicate in range(max(options.replicates, options.model_replicates)):
                 data = draw(rng, scenario(rng, options.clusters))
-                for key, pvalue in pvalues(data, replicate < options.model_replicates):
+                with_models = replicate < options.model_replicates
+                for key, pvalue in pvalues(data, with_models, options.estimators):
                     rejected[scenario, key].append(pvalue < 0.05)
 
     def rates(*keys):
@@ -96,9 +100,9 @@ def main():
 
     rows = [[method, *rates((method, "", ""))] for method in POOLED]
     for method in MODELS if options.model_replicates else ():
-        for estimator in ("laplace", "pql"):
-            keys = [(method, estimator, test) for test in ("lr", "wald")]
-            rows.append([f"{method}, {estimator} (lr / wald)", *rates(*keys)])
+        for estimator in options.estimators:
+            keys = [(method, estimator, test) for test in ("lr", "wald", "robust")]
+            rows.append([f"{method}, {estimator} (lr / wald / robust)", *rates(*keys)])
     header = ["% rejected", *(scenario.__name__.replace("_", " ") for scenario in SCENARIOS)]
     print(markdown_table(header, rows), end="\n\n")
     for count in filter(None, (options.replicates, options.model_replicates)):

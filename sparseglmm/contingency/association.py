@@ -33,6 +33,7 @@ _APPLIES = {
     "test": tuple(MODELS),
     "estimator": tuple(MODELS),
     "max_iterations": tuple(MODELS),
+    "structure": tuple(name for name in MODELS if name != "ordinal"),
     "link": ("ordinal",),
     "row_scores": ("linear_by_linear",),
     "column_scores": ("row_effects", "linear_by_linear"),
@@ -54,6 +55,7 @@ def contingency_test(
     link: str | None = None,
     row_scores: Any = None,
     column_scores: Any = None,
+    structure: str | None = None,
     max_iterations: int | None = None,
     threads: int | None = None,
     progress: bool | None = None,
@@ -76,9 +78,11 @@ def contingency_test(
         pearson, or its corrections altham, brier and rao_scott, or one of the mixed models
         loglinear, multinomial, ordinal, row_effects and linear_by_linear. The default is
         rao_scott with `cluster` or `survey`, and otherwise pearson.
-    test : {"lr", "wald"}, optional
+    test : {"lr", "wald", "robust"}, optional
         For a model; by default the likelihood ratio. Where empty cells leave no Wald statistic,
-        the likelihood-ratio test takes its place, with a warning.
+        the likelihood-ratio test takes its place, with a warning. Both take the association to be
+        the same in every cluster, and warn if the data show otherwise. "robust" is a score test
+        with a sandwich variance, which holds its level when the association varies.
     estimator : {"laplace", "pql"}, optional
         For a model; by default laplace. Under pql the likelihood ratio is the adjusted-profile one.
     correlation : float, optional
@@ -89,6 +93,10 @@ def contingency_test(
         For the ordinal method.
     row_scores, column_scores : sequence or dict of numbers, optional
         For linear_by_linear, and `column_scores` also for row_effects; by default 1, 2, ...
+    structure : {"symmetric", "independent"}, optional
+        The random effects of the multinomial and Poisson models. The default, symmetric, does not
+        depend on the order of the categories. "independent" gives each category but a reference
+        an effect with its own variance, and draws the size of a Poisson cluster at random too.
     max_iterations, threads, progress
         As in `fit`.
 
@@ -108,7 +116,7 @@ def contingency_test(
     (0.0013, 0.0055)
     """
     options = given(test=test, estimator=estimator, link=link, max_iterations=max_iterations)
-    options.update(given(row_scores=row_scores, column_scores=column_scores))
+    options.update(given(row_scores=row_scores, column_scores=column_scores, structure=structure))
     design_args = given(cluster=cluster, survey=survey, correlation=correlation)
     method = _check_arguments(method, {**options, **design_args})
     with computing(threads), progress_bar(progress, "sparseglmm"):
@@ -144,7 +152,13 @@ def _check_arguments(method: str | None, arguments: dict[str, Any]) -> str:
     if not has_design and method not in ("pearson", *MODELS):
         needed = "cluster= or survey=" if method == "rao_scott" else "cluster="
         raise ModelError(f'method={method!r} needs {needed}; without clusters use "pearson".')
-    check_choice("test", arguments.get("test", "lr"), ("lr", "wald"))
+    check_choice("test", arguments.get("test", "lr"), ("lr", "wald", "robust"))
+    check_choice("structure", arguments.get("structure", "symmetric"), ("symmetric", "independent"))
+    if "cluster" not in arguments:
+        if arguments.get("test") == "robust":
+            raise ModelError('test="robust" needs cluster=.')
+        if "structure" in arguments:
+            raise ModelError("structure= describes the clusters' effects, so it needs cluster=.")
     check_choice("estimator", arguments.get("estimator", "laplace"), ("laplace", "pql"))
     check_count("max_iterations", arguments.get("max_iterations", 1))
     rho = arguments.get("correlation", 0.0)

@@ -40,6 +40,7 @@ class ModelOptions:
     link: str | None = None
     row_scores: Any = None
     column_scores: Any = None
+    structure: str = "symmetric"
     max_iterations: int = 200
 
 
@@ -51,6 +52,8 @@ class Hypotheses(NamedTuple):
     null: str
     request: Request
     df: int
+    #: The outermost cluster of each row of the frame.
+    clusters: Array
 
 
 class _Frame:
@@ -77,7 +80,8 @@ def hypotheses(
         options.method, (n_rows - 1) * (n_columns - 1)
     )
     _check_variation(tables, options.method)
-    sizes, summed = tables.counts, _summed_axes(tables)
+    is_independent = options.structure == "independent"
+    sizes, summed = tables.counts, (1, 2) if is_independent else _summed_axes(tables)
     if family == "poisson":  # an empty cell is an observation, unless its total is zero too
         sizes = np.broadcast_to(sizes.sum(axis=summed, keepdims=True), sizes.shape)
     k, i, j = np.nonzero(sizes)
@@ -100,13 +104,21 @@ def hypotheses(
         method=options.estimator,
         max_iterations=options.max_iterations,
     )
+    effects = "1 ||" if is_independent else "1 |"
     if family != "poisson":
         fixed, association = f"{column} ~ 1", [row]
         request = replace(request, row_args={"freq_weights": count.strip("`")})
     else:
         fixed = f"{count} ~ {row} + {column}"
         association = _scored_terms(frame, tables, scores, i, j) or [f"{row}:{column}"]
-        if groups:
+        if groups and is_independent:
+            indicators = [
+                frame.add(f"{margin.name}[{label}]", (codes == position).astype(float))
+                for margin, codes in ((tables.rows, i), (tables.columns, j))
+                for position, label in enumerate(margin.labels[:-1])
+            ]
+            effects = " + ".join(["1", *indicators]) + " ||"
+        elif groups:
             fixed += f" + offset({frame.add('log_total', np.log(sizes[k, i, j]))})"
             varying = [(row, column)[axis - 1] for axis in summed]
             flat = ":".join(
@@ -114,9 +126,10 @@ def hypotheses(
             )
             request = replace(request, fix_variance={flat.replace("`", ""): _FLAT})
             groups = [flat, *(f"{grouping}:{by}" for grouping in groups for by in varying)]
-    random = [f"(1 | {group})" for group in groups]
+    random = [f"({effects} {group})" for group in groups]
     full, null = " + ".join([fixed, *association, *random]), " + ".join([fixed, *random])
-    return Hypotheses(pd.DataFrame(frame.columns, copy=False), full, null, request, df)
+    clusters = np.unique(tables.levels[0].codes, return_inverse=True)[1][k] if levels else k
+    return Hypotheses(pd.DataFrame(frame.columns, copy=False), full, null, request, df, clusters)
 
 
 def _summed_axes(tables: ClusterTables) -> tuple[int, ...]:
@@ -131,10 +144,13 @@ def _summed_axes(tables: ClusterTables) -> tuple[int, ...]:
     return (1 + int(np.argmax(alike)),) if max(alike) > _CLUSTER_LEVEL else (1, 2)
 
 
+def vary_within(counts: Array) -> list[bool]:
+    """Whether the rows, and the columns, take several values in some cluster."""
+    return [bool(np.count_nonzero(counts.sum(axis)) > len(counts)) for axis in (2, 1)]
+
+
 def _check_variation(tables: ClusterTables, method: str) -> None:
-    rows_vary, columns_vary = (
-        np.count_nonzero(tables.counts.sum(axis)) > len(tables.counts) for axis in (2, 1)
-    )
+    rows_vary, columns_vary = vary_within(tables.counts)
     if not columns_vary and not (rows_vary and MODELS[method][0] == "poisson"):
         advice = "Swap row and column, or use" if rows_vary else "Use"
         raise DataError(

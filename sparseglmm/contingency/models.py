@@ -13,9 +13,11 @@ from sparseglmm.contingency.hypotheses import (
     ModelOptions,
     hypotheses,
     read_scores,
+    vary_within,
 )
 from sparseglmm.contingency.result import Findings, chi_squared
-from sparseglmm.errors import ConvergenceWarning, SeparationWarning, warn
+from sparseglmm.contingency.robust import association_positions, cluster_scores
+from sparseglmm.errors import ConvergenceWarning, DataError, DataWarning, SeparationWarning, warn
 from sparseglmm.fitting.build import read_model
 from sparseglmm.fitting.request import Request
 from sparseglmm.methods.linearised.equations import LinearisedEstimate
@@ -28,8 +30,10 @@ _NO_WALD = (
 )
 _COMMON = (
     "The model takes the association to be the same in every cluster. If it varies between "
-    'clusters this test rejects too often; method="rao_scott" does not assume that.'
+    'clusters this test rejects too often; test="robust" does not assume that.'
 )
+#: With fewer clusters, a 5% test of a variable that belongs to the cluster rejects 7% or more.
+_FEW_CLUSTERS = 50
 
 
 class Comparison(NamedTuple):
@@ -46,16 +50,27 @@ def model_test(tables: ClusterTables, options: ModelOptions) -> Findings:
     pooled = replace(tables, counts=tables.pooled[None], levels=())
     naive = _compare(
         hypotheses(pooled, options, scores),
-        options.test,
+        "lr" if options.test == "robust" else options.test,
         ", ignoring clusters" * bool(tables.levels),
     )
     test = options.test if options.test in naive.tests else "lr"
     found, notes = naive, []
     if tables.levels:
-        found = _compare(hypotheses(tables, options, scores), test, ", with cluster effects")
+        pair = hypotheses(tables, options, scores)
+        found = _compare(pair, test, ", with cluster effects")
         test = test if test in found.tests else "lr"
-        notes.append(_COMMON)
-    if "wald" not in found.tests:
+        if options.test == "robust":
+            found, test = _with_robust_test(found, pair), "robust"
+            if test not in found.tests:
+                raise DataError(
+                    f"The {pair.clusters.max() + 1:,} clusters of '{tables.levels[0].name}' are too "
+                    f"few or too alike for a robust test of {pair.df:,} association parameters. "
+                    'Merge or score the categories, or use method="rao_scott".'
+                )
+        else:
+            found, caution = _check_common_association(found, pair, tables)
+            notes.append(caution)
+    if "wald" not in found.tests and test != "robust":
         notes.append(_NO_WALD + ".")
         if options.test == "wald":
             warn(_NO_WALD + ", and is given in its place.", SeparationWarning)
@@ -80,8 +95,43 @@ def model_test(tables: ClusterTables, options: ModelOptions) -> Findings:
     )
 
 
+def _with_robust_test(found: Comparison, pair: Hypotheses) -> Comparison:
+    """Add the score test, if the clusters allow one. It needs variances fitted under the null."""
+    null = found.null
+    if null is None or null._estimate.loglik is None:
+        null = _fit(pair.null, pair.frame, pair.request)
+    robust = cluster_scores(found.full, null, pair.df, pair.clusters).robust_test()
+    tests = found.tests if robust is None else {**found.tests, "robust": robust}
+    return Comparison(found.full, found.null or null, tests)
+
+
+def _check_common_association(
+    found: Comparison, pair: Hypotheses, tables: ClusterTables
+) -> tuple[Comparison, str]:
+    """The comparison, with the robust test where the others mislead, and a note."""
+    counts, name = tables.outermost(), tables.levels[0].name
+    if not all(vary_within(counts)) and len(counts) < _FEW_CLUSTERS:
+        return found, (
+            f"One variable is constant within each {name}. With only {len(counts)} of them this "
+            'test rejects too often; test="robust" holds its level.'
+        )
+    scores = cluster_scores(found.full, found.full, pair.df, pair.clusters)
+    effect = scores.excess_variation(counts.sum(axis=(1, 2)))
+    if effect is None:
+        return found, _COMMON
+    found, advice = _with_robust_test(found, pair), 'Use method="rao_scott".'
+    if "robust" in found.tests:
+        advice = f'Use test="robust", which gives p = {found.tests["robust"].pvalue:.2g}.'
+    note = (
+        f"The association varies between the clusters of '{name}': its estimate has {effect:.1f} "
+        f"times the variance that the model allows, so this test rejects too often. {advice}"
+    )
+    warn(note, DataWarning)
+    return found, note
+
+
 def _compare(pair: Hypotheses, test: str, suffix: str) -> Comparison:
-    frame, full_formula, null_formula, request, df = pair
+    frame, full_formula, null_formula, request, df, _ = pair
     full, null, tests = _fit(full_formula, frame, request), None, {}
     wald = _wald_statistic(full, df)
     if test == "lr" or wald is None:
@@ -113,9 +163,7 @@ def _loglik(fit: FitResult) -> float:
 
 
 def _wald_statistic(fit: FitResult, df: int) -> float | None:
-    n_predictors = fit.family.n_predictors
-    positions = np.arange(len(fit._values)).reshape(n_predictors, -1)
-    tested = positions[:, -(df // n_predictors) :].ravel()
+    tested = association_positions(fit, df)
     values = fit._values[tested]
     if not np.isfinite(values).all():
         return None

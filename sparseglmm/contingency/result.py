@@ -60,7 +60,7 @@ class ContingencyResult(TestResult):
 
     @property
     def test(self) -> str | None:
-        """Whether a model's `statistic` is "lr" or "wald"; None for the other methods."""
+        """Whether a model's `statistic` is "lr", "wald" or "robust"; None for the other methods."""
         return self._findings.test
 
     @property
@@ -96,7 +96,7 @@ class ContingencyResult(TestResult):
 
     @property
     def null_model(self) -> "FitResult | None":
-        """The fit without association, if a likelihood-ratio test was made."""
+        """The fit without association, if a likelihood-ratio or robust test was made."""
         return self._findings.null_model
 
     def tidy(self) -> pd.DataFrame:

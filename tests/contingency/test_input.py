@@ -10,6 +10,9 @@ from numpy.testing import assert_allclose
 import sparseglmm as sg
 from sparseglmm.errors import DataError, DataWarning, ModelError
 
+# The association in `people` comes from arithmetic, and differs between their clusters.
+pytestmark = pytest.mark.filterwarnings("ignore:The association varies")
+
 
 @pytest.mark.parametrize("method", ["brier", "rao_scott", "loglinear", "ordinal", "row_effects"])
 def test_rows_counts_and_awkward_names_give_one_answer(people, method):

@@ -8,6 +8,9 @@ from scipy import optimize
 import sparseglmm as sg
 from sparseglmm.errors import ConvergenceWarning, DataError, SeparationWarning
 
+# The association in `people` comes from arithmetic, and differs between their clusters.
+pytestmark = pytest.mark.filterwarnings("ignore:The association varies")
+
 MODELS = ("loglinear", "multinomial", "ordinal", "row_effects", "linear_by_linear")
 
 
@@ -155,3 +158,14 @@ def test_a_variable_that_belongs_to_the_cluster_is_conditioned_on(people, strays
 def test_an_unfinished_fit_is_reported(people):
     with pytest.warns(ConvergenceWarning):
         assert "did not converge" in clustered(people, "ordinal", max_iterations=1).summary()
+
+
+def test_the_thesiss_own_random_structures(housing_test, people):
+    # A dense fit of equation 6.8 gives 15.40 where the thesis prints 11.43.
+    result = housing_test(method="loglinear", estimator="pql", structure="independent")
+    assert result.statistic == pytest.approx(15.40, abs=0.01)
+    assert len(result.model.variance_components) == 5
+    result = clustered(people, "multinomial", structure="independent")
+    fits = [sg.fit(f"b ~ {x} + (1 || k)", people, "multinomial") for x in ("C(a)", "1")]
+    assert len(result.model.variance_components) == 3
+    assert result.statistic == pytest.approx(2 * (fits[0].llf - fits[1].llf), abs=1e-4)
