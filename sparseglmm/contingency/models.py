@@ -63,8 +63,8 @@ def model_test(tables: ClusterTables, options: ModelOptions) -> Findings:
             found, test = _with_robust_test(found, pair), "robust"
             if test not in found.tests:
                 raise DataError(
-                    f"The {pair.clusters.max() + 1:,} clusters of '{tables.levels[0].name}' are too "
-                    f"few or too alike for a robust test of {pair.df:,} association parameters. "
+                    f"The {pair.clusters.max() + 1:,} clusters of '{tables.levels[0].name}' are "
+                    f"too few or too alike for a robust test of {pair.df:,} parameters. "
                     'Merge or score the categories, or use method="rao_scott".'
                 )
         else:
@@ -102,7 +102,7 @@ def _with_robust_test(found: Comparison, pair: Hypotheses) -> Comparison:
         null = _fit(pair.null, pair.frame, pair.request)
     robust = cluster_scores(found.full, null, pair.df, pair.clusters).robust_test()
     tests = found.tests if robust is None else {**found.tests, "robust": robust}
-    return Comparison(found.full, found.null or null, tests)
+    return Comparison(found.full, null, tests)
 
 
 def _check_common_association(
@@ -119,7 +119,8 @@ def _check_common_association(
     effect = scores.excess_variation(counts.sum(axis=(1, 2)))
     if effect is None:
         return found, _COMMON
-    found, advice = _with_robust_test(found, pair), 'Use method="rao_scott".'
+    found = found._replace(tests=_with_robust_test(found, pair).tests)
+    advice = 'Use method="rao_scott".'
     if "robust" in found.tests:
         advice = f'Use test="robust", which gives p = {found.tests["robust"].pvalue:.2g}.'
     note = (
