@@ -67,6 +67,12 @@ def fit_residual(
     visits = _visits(design, written, response.y, codes)
     names = [str(label) for label in labels] if len(labels) <= 1000 else []
     structure = written.structure(visits, names)
+    if structure.n_parameters + structure.has_variances * len(labels) >= len(visits):
+        raise DataError(
+            f'residual="{residual}" has as many parameters as the data have rows, because '
+            f"'{written.time}' takes {len(labels):,} values. It is for a few visits that the "
+            "subjects share. Number the visits, or use ar1 or exponential."
+        )
     if structure.has_variances and "known_variance" not in request.row_args:
         design = _with_variances(design, f"C({written.time})", codes, names)
     model, model_labels = build_model(design, request, response)

@@ -1,5 +1,6 @@
 """The search for a linear model with correlated errors."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, cast
 
@@ -7,10 +8,11 @@ import numpy as np
 
 from sparseglmm._types import Array
 from sparseglmm.engine import glm, laplace
-from sparseglmm.engine.estimate import Estimate, Method, Ridge, Settings
+from sparseglmm.engine.estimate import Estimate, Method, Settings
 from sparseglmm.engine.marginal import conditional_modes
 from sparseglmm.engine.model import Model
 from sparseglmm.engine.optimise import ON_EDGE, Optimum
+from sparseglmm.engine.part import Part
 from sparseglmm.engine.problem import Problem
 from sparseglmm.engine.refit import ADRIFT
 from sparseglmm.engine.simulation import fixed_predictor
@@ -19,14 +21,10 @@ from sparseglmm.families.base import Observations
 from sparseglmm.families.continuous import Gaussian
 from sparseglmm.linalg.dense import positive_inverse
 from sparseglmm.methods.repeated.family import RepeatedGaussian
-from sparseglmm.methods.repeated.objective import RepeatedObjective
+from sparseglmm.methods.repeated.objective import AMPLE, RepeatedObjective
 from sparseglmm.methods.repeated.result import RepeatedResult
+from sparseglmm.methods.repeated.ridges import identified
 from sparseglmm.methods.repeated.visits import Visits
-
-#: Information below this, where each parameter alone has 1, is none.
-_NONE = 1e-10
-#: A parameter with less than this share of a flat direction plays no part in it.
-_INVOLVED = 1e-4
 
 _SINGULAR = (
     "the covariance matrix of the errors runs to a singular one. There are too few subjects for "
@@ -40,10 +38,18 @@ _AT_LIMIT = (
 
 def estimate(model: Model, settings: Settings) -> Estimate:
     """Fit by REML or maximum likelihood."""
-    problem = Problem(model, settings.solver)
-    objective = make_objective(problem, starting_point(problem, settings), settings)
-    ridges = _ridges(objective)
-    result = _estimate(objective, objective.maximise(settings.max_iterations), settings)
+    problem = Problem(model, settings.solver, make_part=_part_in_time)
+    start, ridges = identified(problem, starting_point(problem, settings))
+    objective, x, inverse = make_objective(problem, start, settings), None, None
+    if settings.reml and objective.sample_size > AMPLE * objective.n_exact:
+        # The full likelihood is much cheaper, and leads to nearly the same place.
+        full = RepeatedObjective(problem, start, reml=False)
+        full.rough_decrement = 1e-2
+        rough = full.maximise(settings.max_iterations, measure=False)
+        if rough.failure is None and rough.x[model.layout.random].all():
+            x, inverse = rough.x, rough.covariance
+            objective.spare_restriction(x, inverse)
+    result = _estimate(objective, objective.maximise(settings.max_iterations, x, inverse), settings)
     is_adrift = (np.diag(result.covariance)[model.layout.alpha] > (4 * ADRIFT) ** 2).any()
     is_at_limit = is_adrift and not (ridges or result.failure)
     return replace(result, ridges=ridges, notes=(_AT_LIMIT,) * bool(is_at_limit))
@@ -51,14 +57,27 @@ def estimate(model: Model, settings: Settings) -> Estimate:
 
 def refit(model: Model, settings: Settings, x: Array | None) -> Estimate:
     """The fit to another response, with a covariance that is only approximate."""
-    problem = Problem(model, settings.solver)
+    problem = Problem(model, settings.solver, make_part=_part_in_time)
     if x is None or model.terms:
-        start = starting_point(problem, settings)
+        start = identified(problem, starting_point(problem, settings))[0]
     else:
         start = Start(x, [], np.zeros((0, len(x))))
     objective = make_objective(problem, start, settings)
     optimum = objective.maximise(settings.max_iterations, measure=False)
     return _estimate(objective, optimum, settings)
+
+
+def _part_in_time(
+    model: Model,
+    solver: str,
+    rows: Array,
+    levels: Sequence[Array] = (),
+    clusters: Array | None = None,
+) -> Part:
+    """A part whose rows are in the order of time, so that no vector has to be sorted."""
+    visits = cast(Visits, model.observations)
+    order = np.lexsort((visits.times[rows], visits.sets[rows]))
+    return Part(model, solver, rows[order], levels, None if clusters is None else clusters[order])
 
 
 def make_objective(problem: Problem, start: Start, settings: Settings) -> RepeatedObjective:
@@ -126,44 +145,6 @@ def _estimate(objective: RepeatedObjective, optimum: Optimum, settings: Settings
         n_iterations=optimum.n_iterations,
         **fields,
     )
-
-
-def _ridges(objective: RepeatedObjective) -> tuple[Ridge, ...]:
-    """The parameters that the design cannot identify, whose variates are linearly dependent.
-
-    They are judged at the start, where no variance is zero, after a step of least squares.
-    """
-    layout, x = objective.problem.layout, objective.start.x.copy()
-    if (at := objective.evaluate(x, 0.0)) is None:
-        return ()
-    inverse = positive_inverse(objective.exact_block(x))
-    x[layout.beta] += inverse @ at.gradient[layout.beta]
-    whole, with_fixed = objective.variate_products(x)
-    objective.start = objective.start._replace(x=x)
-    scale = np.sqrt(np.where(whole.diagonal() > 0, whole.diagonal(), 1.0))
-    adjusted = (whole - with_fixed @ inverse @ with_fixed.T) / scale / scale[:, None]
-    values, vectors = np.linalg.eigh(np.nan_to_num(adjusted))
-    flat = np.linalg.norm(vectors[:, values < _NONE], axis=1) > _INVOLVED
-    if not flat.any():
-        return ()
-    flat = np.append(np.zeros(layout.beta.stop, dtype=bool), flat)
-    entries = [
-        structure.covariance(x[theta], np.eye(structure.dim))[1][flat[theta]].any(axis=0)
-        for structure, theta in zip(layout.structures, layout.theta, strict=True)
-    ]
-    scales, psi = (
-        flat[layout.alpha][design.parameters]
-        for design in objective.problem.model.auxiliary.designs
-    )
-    n_flat = (np.linalg.eigvalsh(whole / scale / scale[:, None]) < _NONE).sum()
-    ridge = Ridge(
-        entries=tuple(entries),
-        level_correlations=tuple(bool(flat[rho].any()) for rho in layout.rho),
-        residual=bool(scales.any() or psi.any()),
-        latent_error=False,
-        fixed_effects=bool(n_flat < (values < _NONE).sum()),
-    )
-    return (ridge,)
 
 
 METHOD = Method(

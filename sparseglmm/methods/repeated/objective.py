@@ -13,6 +13,11 @@ from sparseglmm.engine.reml import restriction_value
 from sparseglmm.engine.start import Start
 from sparseglmm.linalg.dense import inverse_root
 
+#: With this much information for each coefficient, REML differs little from maximum likelihood.
+AMPLE = 500.0
+#: A share of a step's limit, which the differences for a Hessian then stay within.
+_TINY = 2e-4
+
 
 class RepeatedObjective(MarginalObjective):
     """The correlations are the last parameters of alpha."""
@@ -22,6 +27,8 @@ class RepeatedObjective(MarginalObjective):
         n_subjects = sum(len(part.obs.unit_starts) - 1 for part in problem.parts)
         self.sample_size, self._reml = min(self.sample_size, n_subjects), reml
         self._x: Array | None = None
+        self._last: Array | None = None
+        self._tiny_steps: Array | None = None
 
     def _at(self, x: Array) -> list[ResponseCovariance]:
         """V for each part. The last are kept, since their solvers still hold the factors."""
@@ -31,16 +38,35 @@ class RepeatedObjective(MarginalObjective):
         return self._parts
 
     def likelihood(self, x: Array, tolerance: float) -> tuple[float, float, Array] | None:
-        parts, root, restriction = self._at(x), np.zeros((0, 0)), 0.0
+        parts = self._at(x)
         if not math.isfinite(sum(part.logdet for part in parts)):
             return None
-        if self._reml:
+        value, noise, gradient = add_up(parallel_map(_likelihood, parts))
+        if not self._reml:
+            return value, noise, gradient
+        if not self._is_beside_last(x):
             if not np.isfinite(self.exact_block(x)).all():
                 return None
             root = inverse_root(self.exact_block(x))
-            restriction = restriction_value(self.problem, root)
-        value, noise, gradient = add_up(parallel_map(lambda V: _likelihood(V, root), parts))
-        return value + restriction, noise, gradient
+            slope = add_up(parallel_map(lambda V: _restriction_gradient(V, root), parts))
+            self._tangent = x.copy(), restriction_value(self.problem, root), slope
+        self._last, (origin, restriction, slope) = x.copy(), self._tangent
+        return value + restriction + slope @ (x - origin), noise, gradient + slope
+
+    def spare_restriction(self, x: Array, covariance: Array) -> None:
+        """Take the restriction as linear over tiny steps, if the data dwarf its curvature.
+
+        That curvature is at most about the number of coefficients, on the scale of the steps'
+        limits. It costs a pass for each coefficient, which most differences can then do without.
+        """
+        first, limits = self.n_exact, self.step_limits(x)
+        if first * (covariance.diagonal() / limits**2)[first:].max() < 1 / AMPLE:
+            self._tiny_steps = _TINY * limits
+
+    def _is_beside_last(self, x: Array) -> bool:
+        if self._last is None or self._tiny_steps is None:
+            return False
+        return bool((np.abs(x - self._last) < self._tiny_steps).all())
 
     def exact_block(self, x: Array) -> Array:
         parts = self._at(x)
@@ -72,14 +98,16 @@ def _residuals(V: ResponseCovariance) -> Array:
     return (V.part.obs.y - V.part.fixed_predictor(V.parameters.beta))[None]
 
 
-def _likelihood(V: ResponseCovariance, root: Array) -> tuple[float, float, Array]:
-    """With a root of inv(X' inv(V) X), the gradient is that of REML."""
+def _restriction_gradient(V: ResponseCovariance, root: Array) -> Array:
+    """From a root of inv(X' inv(V) X)."""
+    gradients = (V.form_gradient(columns) for _, columns in V.solve_columns(root.T))
+    return 0.5 * sum(gradients, np.zeros(V.part.layout.size))
+
+
+def _likelihood(V: ResponseCovariance) -> tuple[float, float, Array]:
     part, residuals = V.part, _residuals(V)
     solved = V.solve(residuals)
-    gradient = V.form_gradient(solved) - V.logdet_gradient()
-    for _, columns in V.solve_columns(root.T):
-        gradient += V.form_gradient(columns)
-    gradient *= 0.5
+    gradient = 0.5 * (V.form_gradient(solved) - V.logdet_gradient())
     gradient[part.layout.beta] = part.fixed_gradient(solved.values[0])
     squares = float(solved.values[0] @ residuals[0])
     noise = 1e-14 * (squares + abs(V.logdet) + abs(part.constant))
