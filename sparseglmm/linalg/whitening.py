@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from sparseglmm._coded import CodedMatrix, Matrix, require_dense
 from sparseglmm._threads import parallel_map, row_chunks
 from sparseglmm._types import Array
+from sparseglmm.linalg.dense import LARGE
 from sparseglmm.linalg.wide.moments import Moments, Separated, column_means
 
 #: A column is collinear if less than this share of its spread is new.
@@ -123,6 +125,11 @@ def _sizes(means: Array, spreads: Array) -> Array:
 def _orthogonalise(columns: Array, floors: Array) -> tuple[Array, Array, Array]:
     """A triangular T that makes the columns orthonormal, which it keeps, and the aliases."""
     count = len(floors)
+    if LARGE <= count <= len(columns):  # LAPACK is far faster, but cannot pass over a column
+        upper = np.asarray(np.linalg.qr(columns, mode="r"))
+        if (np.abs(upper.diagonal()) > 2 * floors).all():
+            upper *= np.sign(upper.diagonal())[:, None]
+            return lapack.dtrtri(upper)[0], np.ones(count, dtype=bool), np.zeros((count, 0))
     basis, transform = np.zeros((count, len(columns))), np.zeros((count, count))
     kept, aliases = np.zeros(count, dtype=bool), []
     for j in range(count):

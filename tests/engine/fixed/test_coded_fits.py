@@ -51,6 +51,7 @@ def levels(request, monkeypatch):
         monkeypatch.setattr("sparseglmm.linalg.wide.raw.MOST_DENSE", 5)
         monkeypatch.setattr("sparseglmm.linalg.wide.raw._DENSE_ADVANTAGE", 0)
         monkeypatch.setattr("sparseglmm.linalg.dense.LARGE", 12)
+        monkeypatch.setattr("sparseglmm.linalg.whitening.LARGE", 3)
         monkeypatch.setattr("sparseglmm.engine.problem.PART_ROWS", 600)
         monkeypatch.setattr("sparseglmm.engine.fixed.curvature._BATCH_ENTRIES", 0)
         monkeypatch.setattr("sparseglmm.engine.fixed.curvature._FEWEST_BATCH_ROWS", 100)
