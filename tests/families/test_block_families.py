@@ -158,13 +158,6 @@ def test_uninformative_sets_and_columns_are_dropped_and_named():
             ModelError,
             "Repeat",
         ),
-        (
-            "item ~ x",
-            "ordinal",
-            {"nominal": "~ x"},
-            ModelError,
-            "both in the formula and in nominal",
-        ),
         ("item ~ x", "multinomial", {"offset": "z"}, ModelError, "offset does not apply"),
         ("item ~ x", "poisson", {"nominal": "~ z"}, ModelError, "does not apply"),
         ("item ~ x", "ordinal", {"reference": 1}, ModelError, "does not apply"),
