@@ -162,6 +162,9 @@ def _of_other_functions(data: pd.DataFrame) -> Iterator[Analysis]:
     yield lambda: sg.robust_se(plain(), "g", kind="CR2")
     yield partial(sg.quasi, "count ~ x", data, "poisson")
     yield partial(sg.contingency_test, data, "half", "category", cluster="set")
+    linear = partial(sg.fit, "real ~ x + (1 | g)", data.assign(visit=data["time"] % 5))
+    yield lambda: linear(residual="ar1(visit | set)").kenward_roger().simulate(seed=0)
+    yield lambda: sg.robust_se(linear(residual="us(visit | set)"), "g", kind="CR2")
     gee = partial(sg.gee, "binary ~ x", data, "set", "binomial", progress=False)
     yield partial(gee, correlation="exchangeable")
     for correlation in ("ar1", "unstructured"):

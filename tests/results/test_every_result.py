@@ -62,6 +62,10 @@ KINDS = {
         for name in METHODS
     },
     "satterthwaite": lambda data: sg.fit("real" + MIXED, data).satterthwaite(),
+    "kenward_roger": lambda data: sg.fit("real" + MIXED, data).kenward_roger(),
+    "correlated errors": fitted("real" + PLAIN, residual="ar1(t | g)"),
+    "mixed with correlated errors": fitted("real" + MIXED, residual="exponential(t | g)"),
+    "restricted": fitted("real" + PLAIN, dispersion="~ arm", reml=True),
     "weights": fitted("count" + PLAIN, "poisson", freq_weights="w", offset="x"),
     "zero inflated": fitted("count" + MIXED, "negative_binomial", zero_inflation="~ 1"),
     "nominal": fitted("grade ~ x + (1 | g)", "ordinal", nominal="~ arm"),

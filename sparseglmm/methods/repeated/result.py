@@ -87,17 +87,18 @@ class RepeatedResult(FitResult):
 
         Parameters
         ----------
-        kind : {"response", "pearson", "normalized"}
+        kind : {"response", "pearson", "normalized", "deviance", "quantile"}
             Pearson residuals are divided by their standard deviations. Normalized ones are also
-            freed of their correlation, so that under the model they are about independent.
-        seed : None
-            No residual of this model is random.
+            freed of their correlation, so that under the model they are about independent. As in
+            any Gaussian model, the last two kinds equal the first two.
+        seed : int or numpy.random.Generator, optional
+            As in `FitResult.residuals`. It changes nothing here.
         """
-        check_choice("kind", kind, ("response", "pearson", "normalized"))
-        if seed is not None:
-            raise ModelError("seed= does not apply to the residuals of a model with residual=.")
+        check_choice("kind", kind, ("response", "pearson", "normalized", "deviance", "quantile"))
+        if seed is not None and kind != "quantile":
+            raise ModelError('seed= applies only to kind="quantile".')
         if kind != "normalized":
-            return super().residuals(kind)
+            return super().residuals("response" if kind in ("response", "deviance") else "pearson")
         obs, (eta, auxiliary) = self._model.observations, self._predictors
         with computing():
             values = Errors(self.family, obs, auxiliary).decorrelate((obs.y - eta)[None])

@@ -26,6 +26,10 @@ def kenward_roger(fit: Fitted) -> tuple[Estimate, KenwardRoger]:
             "Kenward and Roger's method corrects REML estimates, and this fit is by maximum "
             "likelihood. Refit it with reml=True."
         )
+    if plain.failure:
+        raise ModelError(
+            "Kenward and Roger's method needs a maximum, and this fit did not converge."
+        )
     for labels, rho in zip(fit.labels.terms, layout.rho):
         if rho.stop > rho.start:
             raise ModelError(

@@ -1,5 +1,5 @@
 # Simulates trial.csv, and writes the numbers of reference.csv: Rscript reference.R
-# Needs nlme, lmerTest, pbkrtest and clubSandwich.
+# Needs nlme, lmerTest, pbkrtest, car and clubSandwich.
 
 suppressMessages({library(nlme); library(lmerTest); library(clubSandwich)})
 set.seed(7)
@@ -69,7 +69,7 @@ for (name in names(terms)) {
   put(paste(name, "KR"), coef(summary(m, ddf = "Kenward-Roger"))[, 2:3])
   put(paste(name, "KR III"), anova(m, type = 3, ddf = "Kenward-Roger")[, columns])
   put(paste(name, "III"), anova(m, type = 3)[, columns])
-  put(paste(name, "II"), anova(m, type = 2)[, columns])
+  put(paste(name, "II"), car::Anova(m)$Chisq)
   put(paste(name, "singular"), isSingular(m))
   if (name == "nested") cr2(name, m, d$centre)
   if (name == "slopes") cr2(name, m, d$subject)
