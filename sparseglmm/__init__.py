@@ -20,6 +20,8 @@ _HOMES = {
     "anova": "comparison.anova",
     "pool": "pooling.pool",
     "compare": "comparison.compare",
+    "save": "saving.files",
+    "load": "saving.files",
     "Relationship": "fitting.related.sources",
     "pedigree": "fitting.related.sources",
     "neighbours": "fitting.related.sources",
@@ -44,6 +46,8 @@ if TYPE_CHECKING:
     from sparseglmm.pooling.pool import pool as pool
     from sparseglmm.population_average.fit import gee as gee
     from sparseglmm.results.fit import FitResult as FitResult
+    from sparseglmm.saving.files import load as load
+    from sparseglmm.saving.files import save as save
     from sparseglmm.standard_errors.adjust import adjust_se as adjust_se
     from sparseglmm.standard_errors.robust import robust_se as robust_se
     from sparseglmm.survey.design import Survey as Survey

@@ -9,6 +9,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
+    "FileError",
     "FormulaError",
     "IdentificationWarning",
     "ModelError",
@@ -33,6 +34,10 @@ class DataError(SparseGLMMError):
 
 class ModelError(SparseGLMMError):
     """The arguments ask for a model or an output that does not exist."""
+
+
+class FileError(SparseGLMMError):
+    """A saved fit is damaged or too new, or its formula needs the user's consent or context."""
 
 
 class TooLargeError(SparseGLMMError):

@@ -13,7 +13,7 @@ ROOT = Path(sparseglmm.__file__).parent
 #: A package imports only from those before it.
 ORDER = """design families covariance linalg engine inference results methods fitting survey
 distributed standard_errors contingency population_average overdispersion pooling comparison
-api plots datasets precompile""".split()
+saving api plots datasets precompile""".split()
 INDEPENDENT = ("design", "families", "covariance", "linalg")
 WITHOUT_PANDAS = ("families", "covariance", "linalg", "engine", "inference")
 MODULES = {

@@ -66,7 +66,7 @@ def with_context(formula: Text, context: Mapping[str, Any] | None, data: Any) ->
     frame = data if is_dask_frame(data) else as_frame(data)
     names = set(re.findall(r"[^\W\d]\w*", formula)).intersection(context)
     hidden = frozenset(names.intersection(frame.columns))
-    values = {name: _kept(context[name]) for name in names if name not in hidden}
+    values = {name: kept_value(context[name]) for name in names if name not in hidden}
     values.update({name: context[name] for name in hidden if callable(context[name])})
     text: Any = FormulaText(formula)
     text.context = Context(values, hidden)
@@ -78,7 +78,8 @@ def context_of(formula: str) -> Context:
     return getattr(formula, "context", NO_CONTEXT)
 
 
-def _kept(value: Any) -> Any:
+def kept_value(value: Any) -> Any:
+    """An entry of the user's context, safe from later edits."""
     if isinstance(value, ModuleType):
         return _Module(value.__name__)
     try:

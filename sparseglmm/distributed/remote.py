@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NoReturn
 
 from sparseglmm.design import Design
@@ -12,48 +13,29 @@ from sparseglmm.distributed.coding import Blueprint
 from sparseglmm.distributed.tasks import DaskFrame, Delayed
 from sparseglmm.engine.model import Model
 from sparseglmm.errors import ModelError
+from sparseglmm.results.absent import Absent
+
+
+_NEEDS_ROWS = (
+    "{} needs all rows in memory, and this model was fitted to a Dask frame. Fit it to "
+    "data.compute(), or to a sample of whole clusters."
+)
 
 
 def refuse(what: str = "This") -> NoReturn:
     """Raise for an output that needs all rows in one place."""
-    raise ModelError(
-        f"{what} needs all rows in memory, and this model was fitted to a Dask frame. Fit it to "
-        "data.compute(), or to a sample of whole clusters."
-    )
-
-
-class Absent:
-    """Stands for per-row data, so that any code that reaches for them stops with the reason."""
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("__"):
-            raise AttributeError(name)
-        refuse()
-
-    def _refuse(self, *arguments: Any, **options: Any) -> NoReturn:
-        refuse()
-
-    __array__ = __getitem__ = __iter__ = _refuse
-
-
-class _AbsentRows(Absent):
-    def __init__(self, n_rows: int, total_weight: float) -> None:
-        self._n_rows, self.total_weight = n_rows, total_weight
-
-    def __len__(self) -> int:
-        return self._n_rows
+    raise ModelError(_NEEDS_ROWS.format(what))
 
 
 def without_rows(model: Model, n_rows: int, total_weight: float) -> Model:
     """The model of the witness rows, with nothing left that could be mistaken for the data."""
-    rows: Any = _AbsentRows(n_rows, total_weight)
-    terms = tuple(replace(term, Z=_AbsentDesign(term.Z)) for term in model.terms)
+    absent: Any = partial(Absent, _NEEDS_ROWS.format("This"))
+    rows = absent(n_rows, total_weight=total_weight)
+    terms = tuple(
+        replace(term, Z=absent(shape=term.Z.shape, blocksize=term.Z.blocksize))
+        for term in model.terms
+    )
     return replace(model, observations=rows, X=rows, offset=rows, terms=terms)
-
-
-class _AbsentDesign(Absent):
-    def __init__(self, Z: Any) -> None:
-        self.shape, self.blocksize = Z.shape, Z.blocksize
 
 
 @dataclass(frozen=True)
@@ -75,6 +57,7 @@ class RemoteDesign(Absent):
     def __init__(
         self, witness: Design, n_dropped: int, nesting: dict[str, list[str]], deviance: float
     ) -> None:
+        super().__init__(_NEEDS_ROWS.format("This"))
         self.formula, self.spec, self.n_dropped = witness.formula, witness.spec, n_dropped
         response = list(parse_formula(witness.formula).response)
         self.response_columns = data_columns(witness.frame, response)

@@ -1,12 +1,15 @@
 """Named estimates with a covariance matrix: what every result with coefficients shares."""
 
+import os
 from collections.abc import Callable, Mapping, Sequence
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sparseglmm._checks import check_alpha, check_flag
+from sparseglmm._keywords import check_methods
 from sparseglmm._threads import computing
 from sparseglmm._types import Array
 from sparseglmm.errors import ModelError
@@ -247,6 +250,26 @@ class Coefficients(Printed):
     def summary(self, alpha: float = 0.05) -> Summary:
         """A report to print, with 1 - `alpha` confidence limits."""
         return Summary(self._title, tables=[("Estimates", self._table(alpha))], notes=self._notes)
+
+
+class Savable:
+    """A result that `sparseglmm.save` can write."""
+
+    def save(self, path: str | os.PathLike[str], *, groups: bool | None = None) -> None:
+        """Write the fit to a file that holds no row of the data; `sparseglmm.load` reads it.
+
+        Parameters
+        ----------
+        path : str or path
+            The file is a zip of JSON and .npy arrays, which later releases can load too.
+        groups : bool, optional
+            Whether to save the labels and the random effects of the groups. By default they are
+            saved, except for a factor most of whose groups are single rows.
+        """
+        import_module("sparseglmm").save(self, path, groups=groups)
+
+
+check_methods(Savable)
 
 
 class Transformed(Coefficients):

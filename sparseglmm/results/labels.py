@@ -41,6 +41,17 @@ class TermLabels(NamedTuple):
     names: tuple[str, ...]
 
 
+class Relations(NamedTuple):
+    """What held among the columns of every fitted row, and so must hold in a predicted one."""
+
+    #: Vectors v, as columns, for which x'v was the same in all rows, and those values.
+    vectors: Array
+    values: Array
+    #: Vectors over the columns of nominal= and then of X that gave zero, and to what accuracy.
+    nominal_vectors: Array | None = None
+    nominal_tolerances: Array | None = None
+
+
 @dataclass(frozen=True)
 class Labels:
     """What a result needs besides the arrays."""
@@ -57,3 +68,5 @@ class Labels:
     design: Design | None = None
     #: Sentences about the data, for the foot of the summary.
     notes: tuple[str, ...] = ()
+    #: None if they are to be found from the rows.
+    relations: Relations | None = None

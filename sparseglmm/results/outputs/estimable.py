@@ -6,6 +6,7 @@ from sparseglmm._types import Array
 from sparseglmm.inference.residuals import counted_rows
 from sparseglmm.linalg.whitening import whiten
 from sparseglmm.results.fitted import Fitted
+from sparseglmm.results.labels import Relations
 from sparseglmm.results.outputs.rows import Rows, fitted_rows, has_nominal_effects
 
 WHY_INESTIMABLE = (
@@ -16,8 +17,22 @@ WHY_INESTIMABLE = (
 _TOLERANCE = 1e-5
 
 
+def find_relations(fit: Fitted) -> Relations:
+    """The relations among the fitted rows' columns, for which some were dropped."""
+    if (known := fit.labels.relations) is not None:
+        return known
+    if not has_nominal_effects(fit) or fit.model.whitening.kept.all():
+        return Relations(*_aliases(fit))
+    joint = whiten(_with_nominal(fitted_rows(fit)), used=counted_rows(fit.model.observations))
+    tolerances = _TOLERANCE * (joint.sizes @ np.abs(joint.aliases))
+    return Relations(*_aliases(fit), joint.aliases, tolerances)
+
+
+def _with_nominal(rows: Rows) -> Array:
+    return np.c_[rows.side[0].matrix, rows.X]
+
+
 def _aliases(fit: Fitted) -> tuple[Array, Array]:
-    """Vectors v, as columns, for which x'v is the same in all fitted rows, and its values."""
     whitening = fit.model.whitening
     aliases = whitening.aliases
     if not aliases.size or fit.family.support.rows_are_independent:
@@ -34,27 +49,19 @@ def _allowance(fit: Fitted, aliases: Array) -> Array:
 
 def inestimable_rows(fit: Fitted, rows: Rows) -> Array:
     """Whether each row's fixed predictor depends on the coding of the model."""
-    aliases, usual = _aliases(fit)
-    beside_nominal = nominal_gaps(fit, rows).any(axis=1)
-    if not aliases.size:
-        return beside_nominal
-    gaps = np.abs(aliases.T @ rows.X.T - usual[:, None])
-    return np.asarray((gaps > _allowance(fit, aliases)[:, None]).any(axis=0) | beside_nominal)
-
-
-def nominal_gaps(fit: Fitted, rows: Rows) -> Array:
-    """How far each row breaks each relation that ties the columns of X to those of nominal=."""
-    if not has_nominal_effects(fit) or fit.model.whitening.kept.all():
-        return np.zeros((len(rows.obs), 0))
-    fitted, new = (np.c_[some.side[0].matrix, some.X] for some in (fitted_rows(fit), rows))
-    joint = whiten(fitted, used=counted_rows(fit.model.observations))
-    gaps = new @ joint.aliases / (joint.sizes @ np.abs(joint.aliases))
-    return np.where(np.abs(gaps) > _TOLERANCE, gaps, 0.0)
+    aliases, usual, nominal, tolerances = find_relations(fit)
+    unknown = np.zeros(len(rows.obs), dtype=bool)
+    if nominal is not None:
+        unknown |= (np.abs(_with_nominal(rows) @ nominal) > tolerances).any(axis=1)
+    if aliases.size:
+        gaps = np.abs(aliases.T @ rows.X.T - usual[:, None])
+        unknown |= (gaps > _allowance(fit, aliases)[:, None]).any(axis=0)
+    return unknown
 
 
 def is_inestimable(fit: Fitted, by_coefficient: Array) -> Array:
     """The same for sums of predictions, from their derivatives as in `Sums.by_coefficient`."""
-    aliases, usual = _aliases(fit)
+    aliases, usual = find_relations(fit)[:2]
     by_coefficient, beside_nominal = np.split(by_coefficient, [len(aliases) + 1], axis=2)
     gaps = np.abs(by_coefficient @ np.vstack([aliases, -usual]))
     reach = np.abs(by_coefficient / np.append(fit.model.whitening.sizes, 1.0)).max(axis=(1, 2))

@@ -48,11 +48,17 @@ def marginal_effects(fit: Fitted, variables: Any, scale: str, effects: str) -> M
 
 
 def marginal_means(
-    fit: Fitted, by: Any, at: Mapping[str, Any] | None, over: str, scale: str, effects: str
+    fit: Fitted,
+    by: Any,
+    at: Mapping[str, Any] | None,
+    over: str,
+    scale: str,
+    effects: str,
+    data: Covariates | None = None,
 ) -> MarginalMeans:
     """See `FitResult.marginal_means`."""
     check_choice("over", over, ("grid", "data"))
-    data, average = Covariates(fit, "marginal_means"), Averages(fit, scale, effects)
+    data, average = data or Covariates(fit, "marginal_means"), Averages(fit, scale, effects)
     by = data.check("by", () if by is None else by)
     shown, held = _settings(data, by, at)
     found = {}

@@ -104,7 +104,14 @@ def _with_limits(
     slopes = jacobian(function, fit.x, fit.estimate, fit.model.layout)
     errors = np.sqrt(delta_variances(slopes, fit.estimate.covariance))
     errors[(values == 0) | (errors == 0)] = np.nan
-    if undefined := [name for name, error in zip(names, errors) if np.isnan(error)]:
+    table = pd.DataFrame({"estimate": values, "std_error": errors}, pd.Index(names, name="group"))
+    return add_limits(fit, table, link, alpha)
+
+
+def add_limits(fit: Fitted, table: pd.DataFrame, link: Link, alpha: float) -> pd.DataFrame:
+    """A table of ``estimate`` and ``std_error``, with those limits."""
+    values, errors = table["estimate"].to_numpy(), table["std_error"].to_numpy()
+    if undefined := list(table.index[np.isnan(errors)]):
         warn(
             f"The variance of {', '.join(undefined)} is zero, held fixed or without a standard "
             "error, so there are no limits.",
@@ -113,8 +120,7 @@ def _with_limits(
     df = np.min(fit.estimate.df)
     margin = critical_values(check_alpha(alpha), df) * errors / link.inverse_slope(link(values))
     low, high = (link.inverse(link(values) + shift) for shift in (-margin, margin))
-    columns = {"estimate": values, "std_error": errors, "conf_low": low, "conf_high": high}
-    return pd.DataFrame(columns, index=pd.Index(names, name="group"))
+    return table.assign(conf_low=low, conf_high=high)
 
 
 def icc(fit: Fitted, alpha: float) -> pd.DataFrame:

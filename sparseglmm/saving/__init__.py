@@ -1,0 +1,1 @@
+"""`save` and `load`: fits in files that hold no rows. docs/file-format.md has the schema."""
