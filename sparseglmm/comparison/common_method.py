@@ -96,7 +96,7 @@ def with_comparable_likelihoods(results: Sequence[Result]) -> list[Result | FitR
 
 
 def _has_plain_likelihood(fit: FitResult) -> bool:
-    is_plain = fit._estimate.covariance_kind == "model" and not fit._is_distributed
+    is_plain = fit._estimate.covariance_kind == "model" and fit._has_rows
     return is_plain and fit._estimate.loglik is not None
 
 

@@ -99,7 +99,8 @@ class Expression:
         return any(is_stateful(self._look_up(name)) for name in names)
 
     def _program(self, frame: pd.DataFrame, as_python: bool = False) -> Program:
-        present = frozenset(name for name in candidates(self.label) if name in frame.columns)
+        names = candidates(self.label)
+        present = frozenset(n for n in names if n in frame.columns or n in self.context.hidden)
         return compile_code(self.label, present, self.context.constants, as_python)
 
     def _look_up(self, name: str) -> Any:

@@ -15,7 +15,6 @@ from sparseglmm.engine.model import Model
 from sparseglmm.errors import ModelError
 from sparseglmm.results.absent import Absent
 
-
 _NEEDS_ROWS = (
     "{} needs all rows in memory, and this model was fitted to a Dask frame. Fit it to "
     "data.compute(), or to a sample of whole clusters."

@@ -35,7 +35,7 @@ class DistributedFit(FitResult):
     are Dask frames, and an output that needs all rows in memory is an error.
     """
 
-    _is_distributed = True
+    _is_distributed, _has_rows = True, False
 
     @property
     def _design(self) -> RemoteDesign:

@@ -11,7 +11,7 @@ from sparseglmm._types import Array
 from sparseglmm.errors import ModelError
 from sparseglmm.inference.linear import Linear, Wald
 from sparseglmm.pooling.rules import combine, joint_test
-from sparseglmm.results.coefficients import Coefficients
+from sparseglmm.results.coefficients import Coefficients, Savable
 from sparseglmm.results.fit import FitResult
 from sparseglmm.results.outputs import intervals
 from sparseglmm.results.summary import Summary
@@ -98,7 +98,7 @@ class Pooled(Coefficients):
         return replace(super().summary(alpha), notes=[*notes, explained])
 
 
-class PooledFit(Pooled):
+class PooledFit(Pooled, Savable):
     """One model, fitted to each data set and pooled. `sg.anova` tests its terms."""
 
     _results: list[FitResult]  # type: ignore[assignment]

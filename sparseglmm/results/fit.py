@@ -18,20 +18,23 @@ from sparseglmm.inference.linear import Linear, Wald, referred, wald_statistic
 from sparseglmm.inference.satterthwaite import Satterthwaite
 from sparseglmm.results import effects, parameters, report
 from sparseglmm.results.after_fit import AfterFit
-from sparseglmm.results.coefficients import Coefficients
+from sparseglmm.results.coefficients import Coefficients, Savable
 from sparseglmm.results.labels import Labels
 from sparseglmm.results.outputs import effect_errors, influence, residuals, small_sample
 from sparseglmm.results.summary import Summary
 
 
-class FitResult(AfterFit):
+class FitResult(AfterFit, Savable):
     """A fitted model, as `fit` and `fit_arrays` return it.
 
-    It cannot be changed. It can be pickled, with its data, for the same version of sparseglmm.
+    It cannot be changed. `save` writes it without its data. It can also be pickled, with its data,
+    for the same version of sparseglmm.
     """
 
     #: Whether the fit came from a Dask frame, and so holds no rows.
     _is_distributed = False
+    #: Whether the fitted rows are in memory, as they are not after Dask or `load`.
+    _has_rows = True
 
     def __init__(
         self, model: Model, labels: Labels, settings: Settings, estimate: Estimate

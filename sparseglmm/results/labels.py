@@ -47,9 +47,8 @@ class Relations(NamedTuple):
     #: Vectors v, as columns, for which x'v was the same in all rows, and those values.
     vectors: Array
     values: Array
-    #: Vectors over the columns of nominal= and then of X that gave zero, and to what accuracy.
-    nominal_vectors: Array | None = None
-    nominal_tolerances: Array | None = None
+    #: Vectors over the columns of nominal= and then of X that gave zero, scaled by their sizes.
+    nominal_vectors: Array | None
 
 
 @dataclass(frozen=True)

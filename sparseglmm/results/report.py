@@ -16,6 +16,8 @@ _SMALL_CLUSTER = 10
 #: What it means when the predictor of an extra parameter has run to minus infinity.
 _LIMITS = {"dispersion": "no overdispersion", "zero_inflation": "no extra zeros"}
 
+Tables = list[tuple[str, pd.DataFrame]]
+
 
 class Reported(Protocol):
     """What a summary asks of a result, since some kinds of fit answer in their own way."""
@@ -51,7 +53,13 @@ def fit_summary(result: Reported, alpha: float) -> Summary:
     """The model, the data, the estimates and anything that the reader should beware of."""
     fit = result._fitted
     title = fit.family.title(is_mixed=bool(fit.model.terms))
-    return Summary(title, _facts(result), _tables(result, alpha), _notes(fit))
+    of_variances, with_limits = _tables(result, alpha)
+    return Summary(title, _facts(result), of_variances + with_limits, _notes(fit))
+
+
+def tables_with_limits(result: Reported, alpha: float) -> Tables:
+    """The tables of the summary that depend on `alpha`."""
+    return _tables(result, alpha)[1]
 
 
 def no_likelihood(fit: Fitted) -> str:
@@ -136,7 +144,7 @@ def _describe_groups(fit: Fitted) -> list[str]:
     return descriptions
 
 
-def _tables(result: Reported, alpha: float) -> list[tuple[str, pd.DataFrame]]:
+def _tables(result: Reported, alpha: float) -> tuple[Tables, Tables]:
     fit = result._fitted
     tables, submodels = [], parameters.submodels(fit)
     rows = {}
@@ -169,7 +177,8 @@ def _tables(result: Reported, alpha: float) -> list[tuple[str, pd.DataFrame]]:
         table = pd.DataFrame(rows.values(), list(rows), ["Estimate", "Std. error", "SD", "Corr."])
         empty = [column for column in ("SD", "Corr.") if table[column].isna().all()]
         tables.append(("Variance components", table.drop(columns=empty)))
-    tables += [(f"Loadings of {group}", table) for group, table in loadings.items()]
+    of_variances = tables + [(f"Loadings of {group}", table) for group, table in loadings.items()]
+    tables = []
     if len(result._values):
         tables.append(("Coefficients", result._table(alpha)))
         if ratio := fit.family.ratio_name:
@@ -181,7 +190,7 @@ def _tables(result: Reported, alpha: float) -> list[tuple[str, pd.DataFrame]]:
         heading = f"{submodel._title} ({scales[name]} scale)" if name in scales else submodel._title
         table = submodel._table(alpha)
         tables.append((heading, table.iloc[:, [0, 1, 4, 5]] if name == "thresholds" else table))
-    return tables
+    return of_variances, tables
 
 
 def _count_responses(fit: Fitted) -> float:

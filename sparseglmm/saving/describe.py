@@ -66,7 +66,9 @@ def describe_fit(result: FitResult, groups: bool | None) -> Record:
             "residual": _residual(fit),
             "random": [_term(fit, position) for position in range(len(fit.model.terms))],
             "groups": describe_groups(result, groups),
-            "small_sample": describe_small_sample(result._small_sample) if is_small_sample else None,
+            "small_sample": describe_small_sample(result._small_sample)
+            if is_small_sample
+            else None,
             "draws": result.draws if isinstance(result, McmcResult) else None,
             "coding": None
             if design is None
@@ -101,9 +103,7 @@ def _attempt(output: Callable[[], Any]) -> Record:
 def _outputs(result: Coefficients) -> Record:
     plain = getattr(result, "_plain", result)
     names = {name for name in (*dir(type(result)), *dir(type(plain))) if name[0] != "_"}
-    found = {
-        name: {"refused": needs_rows(name)} for name in sorted(names - set(dir(FitResult)))
-    }
+    found = {name: {"refused": needs_rows(name)} for name in sorted(names - set(dir(FitResult)))}
     wanted = {name: partial(getattr, result, name) for name in OUTPUTS if name in names}
     if isinstance(result, FitResult):
         if parameters.has_dispersion_formula(result._fitted):
@@ -223,6 +223,7 @@ def _term(fit: Fitted, position: int) -> Record:
         "effects": list(labels.names),
         "n_parameters": len(theta),
         "unstructured": structure.is_free,
+        "reduced_rank": structure.rank if structure.has_loadings else None,
         "root": term.scaling @ structure.factor(theta),
         "root_slopes": term.scaling @ structure.derivatives(theta),
         "named": describe_named(structure.named_parameters(theta)),
@@ -245,6 +246,7 @@ def _related_levels(fit: Fitted, position: int) -> Record | None:
     return {
         "n_parameters": count,
         "named": describe_named(precision.named_parameters(fit.x[span])),
+        "range_limits": precision.range_limits and list(precision.range_limits),
         "mean_variance": mean_variance(fit.x),
         "mean_variance_slopes": list(slopes),
     }

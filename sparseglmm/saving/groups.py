@@ -10,6 +10,7 @@ from sparseglmm.methods.mcmc.result import McmcEstimate
 from sparseglmm.methods.npml.result import NpmlEstimate
 from sparseglmm.results import effects
 from sparseglmm.results.fit import FitResult
+from sparseglmm.saving.stand_ins import describe_locations
 from sparseglmm.saving.values import Record
 
 ON_REQUEST, SINGLE_ROWS = "on request", "single rows"
@@ -68,6 +69,8 @@ def _describe_effects(result: FitResult, name: str, terms: list[int]) -> Record:
         found["draws"] = np.concatenate([estimate.effect_draws[t] for t in terms], axis=3)
     if isinstance(estimate, NpmlEstimate):
         found["memberships"] = estimate.mixing.memberships
+    if (locations := describe_locations(result._model.terms[terms[0]].precision)) is not None:
+        found["locations"] = locations
     return found
 
 

@@ -80,7 +80,11 @@ def _labels(record: Record, design: Any) -> Labels:
 
 
 def _model(record: Record) -> Model:
-    fixed, x, n_rows = record["fixed"], record["parameters"]["values"], record["estimation"]["n_rows"]
+    fixed, x, n_rows = (
+        record["fixed"],
+        record["parameters"]["values"],
+        record["estimation"]["n_rows"],
+    )
     formulas = () if record["coding"] is None else record["coding"]["submodels"]
     family = restore_family(record["family"], formulas, record["response"]["categories"])
     first = family.n_predictors * fixed["basis"].shape[1]
@@ -118,26 +122,33 @@ def _auxiliary(record: Record, family: Family, n_coefficients: int) -> Auxiliary
             continue
         # One row of no variables, which only tells whether the predictor has vanished in all.
         offset = np.array([-np.inf if predictor["vanished"] else 0.0])
-        designs.append(AuxiliaryDesign(np.zeros((1, count)), span, offset, predictor["only_weights"]))
+        designs.append(
+            AuxiliaryDesign(np.zeros((1, count)), span, offset, predictor["only_weights"])
+        )
     if record["residual"] is not None:
         count = record["residual"]["n_parameters"]
         designs.append(AuxiliaryDesign(None, slice(size, size := size + count)))
     shift, transform = np.split(record["submodels"]["basis"], [n_coefficients], axis=1)
     start = np.zeros((size, len(designs)))
-    return Auxiliary(tuple(designs), start, transform, shift if family.auxiliary_is_location else None)
+    return Auxiliary(
+        tuple(designs), start, transform, shift if family.auxiliary_is_location else None
+    )
 
 
 def _terms(record: Record, values: Array) -> tuple[RandomTerm, ...]:
-    terms, counts = record["random"], {group["name"]: group["count"] for group in record["groups"]}
+    terms, groups = record["random"], {group["name"]: group for group in record["groups"]}
     related = [term["related_levels"] for term in terms]
     sizes = [0 if owner is None else owner["n_parameters"] for owner in (*terms, *related)]
     shares = np.split(values, np.cumsum(sizes, dtype=int))
     found = []
     for term, levels, theta, rho in zip(terms, related, shares, shares[len(terms) :]):
         structure, width = SavedStructure(term, theta), len(term["effects"])
-        shape = record["estimation"]["n_rows"], counts[term["group"]] * width
+        group = groups[term["group"]]
+        shape = record["estimation"]["n_rows"], group["count"] * width
+        if (locations := group.get("locations")) is not None:
+            known("spatial correlation", locations["correlation"], ("exponential",))
         Z = absent(shape=shape, blocksize=(1, width), indices=np.zeros(1, dtype=int))
-        precision = None if levels is None else SavedLevels(levels, rho)
+        precision = None if levels is None else SavedLevels(levels, rho, locations)
         found.append(RandomTerm(Z, structure, np.eye(structure.dim), precision))
     return tuple(found)
 

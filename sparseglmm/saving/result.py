@@ -19,7 +19,7 @@ from sparseglmm.inference.kenward_roger import KenwardRoger
 from sparseglmm.inference.linear import Linear
 from sparseglmm.methods.mcmc.result import McmcResult
 from sparseglmm.results import effects, report
-from sparseglmm.results.coefficients import Coefficients
+from sparseglmm.results.coefficients import Coefficients, Savable
 from sparseglmm.results.fit import FitResult, KenwardRogerResult
 from sparseglmm.results.fitted import Fitted
 from sparseglmm.results.labels import Labels
@@ -90,7 +90,7 @@ class _Recorded(Coefficients):
         return Summary(found["title"], facts, tables, list(found["notes"]))
 
 
-class SavedEstimates(_Recorded):
+class SavedEstimates(_Recorded, Savable):
     """The adjusted estimates of another package's fit, from a file."""
 
     def __init__(self, record: Record) -> None:
@@ -125,7 +125,7 @@ def _saved(name: str) -> Any:
 class SavedFit(_Recorded, FitResult):
     """A fit from a file. It summarises, tests and predicts, and says so when it needs the rows."""
 
-    _holds_rows = False
+    _has_rows = False
 
     def __init__(
         self, model: Model, labels: Labels, settings: Settings, estimate: Estimate, record: Record
@@ -201,7 +201,9 @@ class SavedFit(_Recorded, FitResult):
         if name != "memberships":
             return super()._output(name)
         (values,) = self._by_group(name).values()
-        return pd.DataFrame(values, self._labels.terms[0].levels.copy(), self.masses.index, copy=True)
+        return pd.DataFrame(
+            values, self._labels.terms[0].levels.copy(), self.masses.index, copy=True
+        )
 
     # Tests and limits
 

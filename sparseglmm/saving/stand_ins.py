@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from sparseglmm._types import Array
+from sparseglmm.covariance.exponential import Exponential
 from sparseglmm.covariance.levels import LevelPrecision
 from sparseglmm.covariance.structures import Structure
 from sparseglmm.design.factors import Factor
@@ -86,7 +87,12 @@ class SavedStructure(_Tangent, Structure):
         super().__init__(record["named"], estimate)
         self._root, self.is_free = record["root"], record["unstructured"]
         self._slopes = record["root_slopes"].reshape(len(estimate), *self._root.shape)
-        self.dim = len(self._root)
+        self.dim, self._reduced_rank = len(self._root), record["reduced_rank"]
+        self.has_loadings = self._reduced_rank is not None
+
+    @property
+    def rank(self) -> int:
+        return self._reduced_rank or self.dim
 
     def factor(self, theta: Array) -> Array:
         return self._root + np.tensordot(theta - self._estimate, self._slopes, 1)
@@ -100,13 +106,39 @@ class SavedLevels(_Tangent, LevelPrecision):
 
     values = logdet = refuse
 
-    def __init__(self, record: Record, estimate: Array) -> None:
+    def __init__(self, record: Record, estimate: Array, locations: Record | None) -> None:
         super().__init__(record["named"], estimate)
+        limits, self._locations = record["range_limits"], locations
+        self.range_limits = None if limits is None else (limits[0], limits[1])
+        self.axes = () if locations is None else tuple(locations["axes"])
         self._variance = np.array([record["mean_variance"]], dtype=float)
         self._slopes = np.reshape(record["mean_variance_slopes"], len(estimate))
 
     def variances_at(self, rho: Array) -> Array:
         return self._variance + self._slopes @ (rho - self._estimate)
+
+    def interpolation(self, rho: Array, peers: Array, coordinates: Array) -> tuple[Any, Array]:
+        assert self._locations is not None
+        field = _AtRange(self._locations["sets"], self._locations["coordinates"], self.axes)
+        field.distance = self.named_parameters(rho)["range"][0]
+        return field.interpolation(field.start(), peers, coordinates)
+
+
+class _AtRange(Exponential):
+    """Locations whose range is given, whatever their parameter."""
+
+    distance: float
+
+    def _range(self, place: float) -> float:
+        return self.distance
+
+
+def describe_locations(precision: LevelPrecision | None) -> Record | None:
+    """What predictions at new locations need; None if the levels are no locations."""
+    if not isinstance(precision, Exponential):
+        return None
+    axes, sets, coordinates = list(precision.axes), precision._groups, precision._coordinates
+    return {"correlation": "exponential", "axes": axes, "sets": sets, "coordinates": coordinates}
 
 
 class SavedErrors(_Tangent, CorrelatedErrors, Gaussian):

@@ -33,6 +33,10 @@ def _labels(values: Any, name: Any) -> pd.Index:
     return pd.Index(values, object if is_mixed else None, name=name, tupleize_cols=False)
 
 
+def _range(start: int, stop: int, step: int, name: Any) -> pd.RangeIndex:
+    return pd.RangeIndex(start, stop, step, name=name)
+
+
 def _table(rows: pd.Index, columns: pd.Index, data: list[Any]) -> pd.DataFrame:
     return pd.DataFrame(dict(enumerate(data)), rows).set_axis(columns, axis=1)
 
@@ -56,6 +60,7 @@ _KINDS: dict[str, tuple[Any, Callable[[Any], list[Any]], Callable[..., Any]]] = 
         lambda v: [list(v.levels), list(v.codes), list(v.names)],
         lambda levels, codes, names: pd.MultiIndex(levels, codes, names=names),
     ),
+    "range": (pd.RangeIndex, lambda v: [v.start, v.stop, v.step, v.name], _range),
     "labels": (pd.Index, lambda v: [_column(v), v.name], _labels),
     "series": (
         pd.Series,

@@ -17,7 +17,7 @@ from sparseglmm.errors import ModelError, SparseGLMMWarning, warn
 from sparseglmm.inference.delta import delta_variances
 from sparseglmm.inference.wald import critical_values, two_sided_pvalues
 from sparseglmm.linalg.dense import positive_inverse
-from sparseglmm.results.coefficients import Coefficients
+from sparseglmm.results.coefficients import Coefficients, Savable
 from sparseglmm.results.corrected import Corrected, CorrectedFit, model_based, with_covariance
 from sparseglmm.results.fit import FitResult
 from sparseglmm.results.summary import Summary, format_number, format_pvalue
@@ -101,7 +101,7 @@ class Adjustment:
         return notes
 
 
-class AdjustedCoefficients(Corrected):
+class AdjustedCoefficients(Corrected, Savable):
     """Estimates whose standard errors allow for clustering, as `adjust_se` returns them."""
 
     _logits: Sequence[str] = ()

@@ -19,20 +19,13 @@ _TOLERANCE = 1e-5
 
 def find_relations(fit: Fitted) -> Relations:
     """The relations among the fitted rows' columns, for which some were dropped."""
-    if (known := fit.labels.relations) is not None:
-        return known
-    if not has_nominal_effects(fit) or fit.model.whitening.kept.all():
-        return Relations(*_aliases(fit))
-    joint = whiten(_with_nominal(fitted_rows(fit)), used=counted_rows(fit.model.observations))
-    tolerances = _TOLERANCE * (joint.sizes @ np.abs(joint.aliases))
-    return Relations(*_aliases(fit), joint.aliases, tolerances)
-
-
-def _with_nominal(rows: Rows) -> Array:
-    return np.c_[rows.side[0].matrix, rows.X]
+    return Relations(*_aliases(fit), _nominal_aliases(fit))
 
 
 def _aliases(fit: Fitted) -> tuple[Array, Array]:
+    """Vectors v, as columns, for which x'v is the same in all fitted rows, and its values."""
+    if (known := fit.labels.relations) is not None:
+        return known.vectors, known.values
     whitening = fit.model.whitening
     aliases = whitening.aliases
     if not aliases.size or fit.family.support.rows_are_independent:
@@ -49,19 +42,35 @@ def _allowance(fit: Fitted, aliases: Array) -> Array:
 
 def inestimable_rows(fit: Fitted, rows: Rows) -> Array:
     """Whether each row's fixed predictor depends on the coding of the model."""
-    aliases, usual, nominal, tolerances = find_relations(fit)
-    unknown = np.zeros(len(rows.obs), dtype=bool)
-    if nominal is not None:
-        unknown |= (np.abs(_with_nominal(rows) @ nominal) > tolerances).any(axis=1)
-    if aliases.size:
-        gaps = np.abs(aliases.T @ rows.X.T - usual[:, None])
-        unknown |= (gaps > _allowance(fit, aliases)[:, None]).any(axis=0)
-    return unknown
+    aliases, usual = _aliases(fit)
+    beside_nominal = nominal_gaps(fit, rows).any(axis=1)
+    if not aliases.size:
+        return beside_nominal
+    gaps = np.abs(aliases.T @ rows.X.T - usual[:, None])
+    return np.asarray((gaps > _allowance(fit, aliases)[:, None]).any(axis=0) | beside_nominal)
+
+
+def nominal_gaps(fit: Fitted, rows: Rows) -> Array:
+    """How far each row breaks each relation that ties the columns of X to those of nominal=."""
+    if (aliases := _nominal_aliases(fit)) is None:
+        return np.zeros((len(rows.obs), 0))
+    gaps = np.c_[rows.side[0].matrix, rows.X] @ aliases
+    return np.where(np.abs(gaps) > _TOLERANCE, gaps, 0.0)
+
+
+def _nominal_aliases(fit: Fitted) -> Array | None:
+    if not has_nominal_effects(fit) or fit.model.whitening.kept.all():
+        return None
+    if (known := fit.labels.relations) is not None:
+        return known.nominal_vectors
+    rows = fitted_rows(fit)
+    joint = whiten(np.c_[rows.side[0].matrix, rows.X], used=counted_rows(fit.model.observations))
+    return joint.aliases / (joint.sizes @ np.abs(joint.aliases))
 
 
 def is_inestimable(fit: Fitted, by_coefficient: Array) -> Array:
     """The same for sums of predictions, from their derivatives as in `Sums.by_coefficient`."""
-    aliases, usual = find_relations(fit)[:2]
+    aliases, usual = _aliases(fit)
     by_coefficient, beside_nominal = np.split(by_coefficient, [len(aliases) + 1], axis=2)
     gaps = np.abs(by_coefficient @ np.vstack([aliases, -usual]))
     reach = np.abs(by_coefficient / np.append(fit.model.whitening.sizes, 1.0)).max(axis=(1, 2))

@@ -1,0 +1,1 @@
+from results.conftest import mixed_data  # noqa: F401
