@@ -97,7 +97,7 @@ def fit(data: DaskFrame, reading: Reading, notes: Sequence[str] = ()) -> FitResu
     )
     if totals.n_sets:
         notes = (f"Matched sets used: {totals.n_sets:,}.", *notes)
-    labels = replace(labels, design=design.holding(remote), notes=tuple(notes))
+    labels = replace(labels, design=design.holding(remote), notes=(*labels.notes, *notes))
     empty = without_rows(model, totals.n_rows, problem.total_weight)
     estimate = with_ridges(empty, settings, estimate, problem)
     result: FitResult = DistributedFit(empty, labels, settings, estimate)

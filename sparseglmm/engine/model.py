@@ -81,6 +81,8 @@ class AuxiliaryDesign:
     offset: Array | None = None
     #: Whether the matrix is an intercept, and the offset comes from precision weights alone.
     is_weighted: bool = False
+    #: The values of the user's kept columns at which the matrix is zero, unless they are zeros.
+    origin: Array | None = None
 
     @property
     def is_single(self) -> bool:
@@ -95,6 +97,11 @@ class AuxiliaryDesign:
         """What a step in alpha adds to the predictor."""
         coefficients = alpha[self.parameters]
         return coefficients if self.matrix is None else self.matrix @ coefficients
+
+    def with_columns(self, columns: Array, offset: Array | None) -> "AuxiliaryDesign":
+        """For any rows of the user's kept columns, and so for the reported parameters."""
+        matrix = columns if self.origin is None else columns - self.origin
+        return replace(self, matrix=matrix, offset=offset)
 
     def take(self, rows: Array | slice) -> "AuxiliaryDesign":
         """The given rows only."""

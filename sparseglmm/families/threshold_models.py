@@ -16,9 +16,6 @@ from sparseglmm.families.base import AuxiliaryDerivatives, Observations, Predict
 from sparseglmm.families.ordinal import Ordinal, ThresholdDerivatives
 from sparseglmm.families.rows import RowDerivatives
 
-#: A log scale this large in every row leaves the other parameters badly determined.
-_FAR = 4.0
-
 
 class ThresholdModel(Ordinal):
     """An ordinal family with equidistant thresholds, scale effects or counts."""
@@ -58,14 +55,6 @@ class ThresholdModel(Ordinal):
             return found
         table: Any = found.loglik, found.score, found.information, found.third
         return RowDerivatives(table, lambda: _in_basis(found.auxiliary(), basis))
-
-    def cautions(self, auxiliary: Predictors) -> list[str]:
-        if not self.has_scale or np.abs(auxiliary[-1]).min() < _FAR:
-            return []
-        return [
-            "The coefficients and thresholds are on the scale of a row whose variables in "
-            "dispersion= are all zero, which lies far from the data. Centre those variables."
-        ]
 
     def constant(self, obs: Observations) -> Array:
         if obs.trials is None:

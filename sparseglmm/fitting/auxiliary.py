@@ -18,6 +18,9 @@ from sparseglmm.results.labels import Columns
 #: Whitens some matrices side by side, centred or not. "" names the fixed matrix.
 Whitener = Callable[[Sequence[str], bool], Whitening]
 
+#: How many standard deviations zero may lie from the variables of a relative predictor.
+_FAR = 5.0
+
 
 def warn_of_dropped(
     matrix: ModelMatrix,
@@ -55,10 +58,13 @@ def build_auxiliary(
     if not family.auxiliary_names:
         return Auxiliary(), ()
     prepared: dict[str, tuple[Array | None, Array, Array, Columns]] = {}
+    origins: dict[str, Array | None] = {}
     for name in dict.fromkeys(family.auxiliary_names):
         matrix = side.get(name)
         if name in family.relative_auxiliary:
-            prepared[name] = _without_level(name, side[name], whitener([name], True))
+            whitening = whitener([name], True)
+            prepared[name] = _without_level(name, side[name], whitening)
+            origins[name] = _origin(whitening)
             continue
         if matrix is None or (matrix.names == ("Intercept",) and matrix.offset is None):
             constant = Columns(("Intercept",), ("Intercept",), np.ones(1, dtype=bool))
@@ -84,7 +90,8 @@ def build_auxiliary(
     offsets = [side[name].offset if name in side else None for name in family.auxiliary_names]
     weighted = [name in side and side[name].is_weighted for name in family.auxiliary_names]
     spans = map(slice, bounds, bounds[1:])
-    designs = tuple(map(AuxiliaryDesign, matrices, spans, offsets, weighted))
+    moved = map(origins.get, family.auxiliary_names)
+    designs = tuple(map(AuxiliaryDesign, matrices, spans, offsets, weighted, moved))
     shift = None
     if family.auxiliary_is_location:  # the thresholds took up the means of the centred X
         shift = np.zeros((bounds[-1], fixed.rank))
@@ -95,20 +102,45 @@ def build_auxiliary(
 
 
 def whitened_side(matrix: SideMatrix, whitening: Whitening) -> Array:
-    """The design of an auxiliary predictor. No intercept takes up a mean, so it is not centred."""
-    return replace(whitening, centred=False).apply(matrix.values).T
+    """The design of an auxiliary predictor, which is zero at its origin."""
+    return replace(whitening, centred=_origin(whitening) is not None).apply(matrix.values).T
+
+
+def _origin(whitening: Whitening) -> Array | None:
+    """The means of a relative predictor's kept columns, if zero is too far away to be its origin.
+
+    All other parameters are in units of the scale at the origin, so that must be near the data.
+    """
+    if not whitening.centred:
+        return None
+    means, root = whitening.means[whitening.kept], whitening.transform[whitening.kept]
+    root = np.linalg.inv(root)
+    # An indicator is zero in some rows, however few.
+    is_amount = ~np.isclose((root**2).sum(axis=0), means * (1 - means), rtol=1e-6, atol=0.0)
+    distance = np.linalg.norm(np.linalg.lstsq(root.T[is_amount], means[is_amount], rcond=0.0)[0])
+    return means if distance > _FAR else None
 
 
 def _without_level(
     name: str, matrix: SideMatrix, centred: Whitening
 ) -> tuple[Array, Array, Array, Columns]:
-    """A predictor that is zero where its columns are, so that it has no intercept."""
+    """A predictor that is zero at some origin, so that it has no intercept."""
     if not centred.rank and matrix.offset is None:
         raise ModelError(f"{name}= needs a variable in this model, which fixes its overall level.")
     warn_of_dropped(matrix, centred.kept | (np.array(matrix.names) == "Intercept"), f"{name}=")
     columns = Columns(matrix.names, matrix.terms, centred.kept)
     start, transform = np.zeros((centred.rank, 1)), centred.transform
     return whitened_side(matrix, centred), start, transform[centred.kept], columns
+
+
+def origin_notes(family: Family, auxiliary: Auxiliary) -> tuple[str, ...]:
+    """What the summary says of the predictors that are measured from their means."""
+    return tuple(
+        f"Zero lies far from the variables in {name}=, so they are measured from their means. The "
+        "coefficients, thresholds and variances are on the scale of a row at those means."
+        for name, design in zip(family.auxiliary_names, auxiliary.designs)
+        if design.origin is not None
+    )
 
 
 def check_identified(model: Model) -> None:

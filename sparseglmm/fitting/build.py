@@ -19,6 +19,7 @@ from sparseglmm.fitting.auxiliary import (
     Whitener,
     build_auxiliary,
     check_identified,
+    origin_notes,
     whiten_fixed,
 )
 from sparseglmm.fitting.request import Request
@@ -135,6 +136,7 @@ def assemble(
         fixed=Columns(fixed.names, fixed.terms, whitening.kept),
         terms=tuple(source.labels for source in sources),
         auxiliary=auxiliary_columns,
+        notes=origin_notes(family, auxiliary),
     )
     return model, labels
 

@@ -19,6 +19,7 @@ from sparseglmm.engine.glm import fixed_predictors, maximise_fixed
 from sparseglmm.engine.model import Model
 from sparseglmm.engine.part import Part
 from sparseglmm.engine.problem import Problem, add_up, count_parts
+from sparseglmm.engine.simulation import fixed_predictor
 from sparseglmm.errors import DataError
 from sparseglmm.families.rows import RowFamily
 from sparseglmm.inference.sandwich import leverage_factors
@@ -90,14 +91,27 @@ class Equations:
             for _, clusters in self.blocks
         )
 
-    def decorrelated(self, position: int) -> Array:
-        """D' of a block, with e as one more row."""
-        (part, clusters), rows = self.blocks[position], self.rows[position]
+    def _standardised(self, position: int) -> Array:
+        part, rows = self.blocks[position].part, self.rows[position]
         values = np.empty((len(part.X) + 1, len(part.obs)))
         np.multiply(part.X, rows.slopes, out=values[:-1])
         values[-1] = rows.residuals
-        self.structure.decorrelate(self.parameters, clusters, values)
         return values
+
+    def decorrelated(self, position: int) -> Array:
+        """D' of a block, with e as one more row."""
+        values = self._standardised(position)
+        self.structure.decorrelate(self.parameters, self.blocks[position].clusters, values)
+        return values
+
+    def least_squares(self, position: int) -> tuple[Array, Array]:
+        """As `decorrelated`, with every column that a cluster has, and where each one starts."""
+        return self.decorrelated(position), self.blocks[position].clusters.starts
+
+    def independent_information(self) -> Array:
+        """D'D without the working correlation."""
+        pairs = zip(self.blocks, self.rows)
+        return np.asarray(add_up([block.part.fixed.gram(rows.slopes**2) for block, rows in pairs]))
 
     def normal_equations(self) -> tuple[Array, Array]:
         """D'D and D'e."""
@@ -123,7 +137,7 @@ class Equations:
         def meat(position: int) -> Array:
             if not power:
                 return root.T @ np.asarray(self.cluster_scores(position).gram()) @ root
-            values, starts = self.decorrelated(position), self.blocks[position].clusters.starts
+            values, starts = self.least_squares(position)
             scores = _cluster_scores(root.T @ values[:-1], values[-1], starts, power)
             return scores.T @ scores
 
@@ -144,11 +158,12 @@ class Equations:
 
 
 class Arrangement(NamedTuple):
-    """The rows by cluster and time, and their working correlation."""
+    """The rows by cluster and time, their working correlation, and their kind of equations."""
 
     order: Array
     clusters: Clusters
     structure: WorkingCorrelation
+    kind: type[Equations] = Equations
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -168,10 +183,10 @@ def estimate(
 
     `use` is given them at their solution, with inv(D'D).
     """
-    order, clusters, structure = settings.options["arrangement"]
+    order, clusters, structure, kind = settings.options["arrangement"]
     se, max_iterations = settings.options["se"], settings.max_iterations
-    start, beta = maximise_fixed(Problem(model), 200), model.layout.beta
-    equations = Equations(model, order, clusters, structure)
+    start, beta = maximise_fixed(Problem(model), 200), model.layout.location
+    equations = kind(model, order, clusters, structure)
     x = np.zeros(model.layout.size)  # the log dispersion stays at zero
     x[beta] = start.x[beta]
     root, failure, n_iterations = _solve(equations, x, start.unbounded[:, beta], max_iterations)
@@ -181,7 +196,8 @@ def estimate(
 
     obs = model.observations
     is_binary = model.family.support.has_trials and (obs.trials is None or obs.trials.max() == 1)
-    dispersion = 1.0 if is_binary else equations.pearson / (len(order) - beta.stop)
+    has_no_scale = is_binary or model.family.support.is_ordered
+    dispersion = 1.0 if has_no_scale else equations.pearson / (len(order) - beta.stop)
     robust = equations.sandwich(root, 0.0)
     covariance, df = np.zeros((len(x), len(x))), math.inf
     if se == "model":
@@ -190,14 +206,13 @@ def estimate(
         covariance[beta, beta] = robust
     else:
         covariance[beta, beta] = equations.sandwich(root, SANDWICHES[se])
-        df = max(len(clusters.starts) - 1 - max(_n_between(equations.blocks), 1), 1)
+        n_between = _n_between(equations.blocks) + (not model.family.has_intercept)
+        df = max(len(clusters.starts) - 1 - max(n_between, 1), 1)
 
-    eta = model.X @ (model.whitening.transform @ x[beta])
-    eta = eta if model.offset is None else eta + model.offset
-    log_phi = model.family.start_auxiliary(obs, eta)
-    loglik = model.family.evaluate(obs, eta, list(log_phi[:, None])).loglik.sum()
-    pairs = zip(equations.blocks, equations.rows)
-    independent = add_up([block.part.fixed.gram(rows.slopes**2) for block, rows in pairs])
+    eta = fixed_predictor(model, x)
+    log_phi = np.zeros(0) if has_no_scale else model.family.start_auxiliary(obs, eta)
+    auxiliary = list(log_phi[:, None]) or model.auxiliary.predictors(x[model.layout.alpha])
+    loglik = model.family.evaluate(obs, eta, auxiliary).loglik.sum()
     return GeeEstimate(
         x=x,
         covariance=covariance,
@@ -207,7 +222,7 @@ def estimate(
         n_iterations=n_iterations,
         eta=eta,
         unbounded=start.unbounded,
-        dispersion=None if is_binary else dispersion,
+        dispersion=None if has_no_scale else dispersion,
         df=df,
         covariance_kind="robust",
         correlation=equations.parameters,
@@ -215,7 +230,7 @@ def estimate(
         independence_loglik=float(
             loglik + obs.weighted(model.family.constant(obs) + np.zeros(len(obs))).sum()
         ),
-        cic=float(np.sum(independent * robust) / np.exp(log_phi.sum())),
+        cic=float(np.sum(equations.independent_information() * robust) / np.exp(log_phi.sum())),
     )
 
 

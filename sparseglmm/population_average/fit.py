@@ -27,6 +27,7 @@ from sparseglmm.fitting.request import Request, given, resolve_family
 from sparseglmm.linalg.pattern import sort_by_key
 from sparseglmm.population_average import correlation as working
 from sparseglmm.population_average import equations, sampled
+from sparseglmm.population_average.ordinal import OrdinalEquations
 from sparseglmm.population_average.result import Clustering, GeeResult
 from sparseglmm.survey.design import survey_row_args
 
@@ -68,9 +69,9 @@ def gee(
     groups : str or array_like
         The cluster of each row. Clusters are taken as independent.
     family : str or object from `sparseglmm.families`
-        gaussian, binomial, poisson, gamma, exponential or inverse_gaussian.
+        gaussian, binomial, poisson, gamma, exponential, inverse_gaussian or ordinal.
     correlation : {"independence", "exchangeable", "ar1", "unstructured"}
-        The working correlation within a cluster.
+        The working correlation within a cluster; for an ordinal response, that of the rows' scores.
     time : str or array_like, optional
         For ar1 and unstructured: numbers, dates (counted in days) or ordered categories. By
         default a cluster's rows are at times 1, 2, ... in the order of the data.
@@ -116,7 +117,8 @@ def gee(
         raise ModelError("se= does not apply with survey=, whose errors follow the design.")
     resolved = resolve_family(family, link).for_empirical_variance()
     request = Request(resolved, row_args=given(trials=trials, offset=offset))
-    if not request.family.is_glm:
+    is_ordinal = resolved.support.is_ordered
+    if not (resolved.is_glm or is_ordinal):
         raise ModelError(
             f"gee does not take the {request.family.name} family. It estimates a dispersion for "
             "poisson and binomial; for other families use sg.fit, and then sg.robust_se."
@@ -135,11 +137,16 @@ def gee(
                 "gee takes no random term: name the clusters in groups=, or use sg.fit for a "
                 "mixed model."
             )
+        if is_ordinal and model.observations.trials is not None:
+            raise ModelError(
+                "gee takes one ordinal response in each row, not counts of the categories."
+            )
         factor = code_factor(str(design.row_args["groups"].name), [design.row_args["groups"]])
         times = _times(design, factor, groups) if correlation in _IN_TIME else None
         order, starts = _arrange(model, factor, times)
         structure, codes, names = _structure(correlation, design, factor, times, order, starts)
-        arrangement = equations.Arrangement(order, working.Clusters(starts, codes), structure)
+        kind = OrdinalEquations if is_ordinal else equations.Equations
+        arrangement = equations.Arrangement(order, working.Clusters(starts, codes), structure, kind)
         options = {"se": se, "arrangement": arrangement}
         settings = Settings(equations.METHOD, max_iterations=max_iterations, options=options)
         if survey is None:
@@ -188,7 +195,7 @@ def _arrange(model: Model, factor: Factor, times: Array | None) -> tuple[Array, 
     starts = starts[np.diff(starts, prepend=-1) > 0]
     if len(starts) < 3:
         raise DataError(f"'{factor.name}' has one cluster in the rows used; gee needs several.")
-    if not 0 < model.whitening.rank < len(order):
+    if not 0 < model.layout.location.stop < len(order):
         raise DataError("gee needs at least one coefficient, and more rows than coefficients.")
     return order, starts
 

@@ -100,8 +100,8 @@ class GeeResult(FitResult):
 
     @property
     def qicu(self) -> float:
-        """QIC with the number of coefficients in place of `cic`."""
-        return self.qic + 2 * (len(self._values) - self.cic)
+        """QIC with the number of coefficients and thresholds in place of `cic`."""
+        return self.qic + 2 * (self._model.layout.location.stop - self.cic)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """A report to print, with 1 - `alpha` confidence limits."""

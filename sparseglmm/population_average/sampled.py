@@ -60,13 +60,13 @@ def estimate(
     model: Model, settings: Settings, sample: SampleDesign, factor: Factor
 ) -> tuple[equations.GeeEstimate, Sampled]:
     """Solve the weighted equations. Replicates enter by one step from the solution."""
-    (order, clusters, _), size = settings.options["arrangement"], model.layout.size
+    (order, clusters, *_), size = settings.options["arrangement"], model.layout.size
     sizes = np.diff(clusters.starts)
     influence = np.zeros((len(sizes), size))
 
     def keep_influence(solved: equations.Equations, inverse: Array) -> None:
         pieces = (solved.cluster_scores(k).combine(inverse).T for k in range(len(solved.blocks)))
-        influence[:, model.layout.beta] = np.vstack(list(pieces))
+        influence[:, model.layout.location] = np.vstack(list(pieces))
 
     found = equations.estimate(model, settings, keep_influence)
     # Only a whole cluster has a score, so its rows share that by their weights.

@@ -251,7 +251,7 @@ def test_separation_and_an_early_stop_are_reported():
     ("options", "error", "message"),
     [
         ({"formula": "y ~ x + (1 | g)"}, ModelError, "no random term"),
-        ({"family": "ordinal"}, ModelError, "robust_se"),
+        ({"family": "multinomial"}, ModelError, "robust_se"),
         ({"correlation": "ar"}, ModelError, "ar1"),
         ({"time": "t"}, ModelError, "time= applies"),
         ({"groups": "cluster"}, DataError, "not a column"),

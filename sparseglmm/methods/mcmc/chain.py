@@ -74,14 +74,14 @@ class Chain:
         self._warmup, self._iteration = warmup, 0
         self._renewals = {round(share * warmup) for share in _RENEWALS}
         self._visited: list[Array] = []
-        self._working_total = np.zeros((3, len(posterior.part.obs)))
+        self._working_total: Array | float = 0.0
         self._reaches, self._step, self._sweeps = {False: 0.8, True: 0.3}, 0.5, 1
         self.conditional, self.draw = self._start()
 
     def _start(self) -> tuple[Conditional, Draw]:
         """Start wider than the posterior, so that chains which have not mixed disagree."""
         proposal, size = self._proposal, self._posterior.part.layout.beta.stop
-        z = self._rng.standard_normal(self._posterior.working.by_random.shape[1] + size)
+        z = self._rng.standard_normal(self._posterior.working.n_effects + size)
         z[len(z) - size :] *= 2.0
         away = proposal.propose(proposal.centre, 1.0, self._rng)[0] - proposal.centre
         away = np.clip(np.nan_to_num(away, nan=-1.0), -1.5, 1.5)
@@ -175,13 +175,13 @@ class Chain:
         h = visited[:, : len(is_deviation)]
         self._proposal = VarianceProposal(h, is_deviation, self._proposal)
         self._sweeps = _sweeps_per_draw(visited)
-        working = WorkingModel(part, *self._working_total / len(self._visited))
+        working = WorkingModel(part, np.divide(self._working_total, len(self._visited)))
         posterior = self._posterior._replace(working=working)
         if (conditional := posterior.given(self.conditional.h)) is not None:
             draw = conditional.at(conditional.standardised(self.draw))
             if math.isfinite(draw.value):
                 self._posterior, self.conditional, self.draw = posterior, conditional, draw
-        self._visited, self._working_total[:] = [], 0.0
+        self._visited, self._working_total = [], 0.0
 
 
 def _sweeps_per_draw(visited: Array) -> int:

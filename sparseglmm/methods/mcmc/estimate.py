@@ -1,4 +1,4 @@
-"""Draws from the posterior of a GLM family's coefficients, variances and random effects."""
+"""Draws from the posterior of the coefficients, variances and random effects."""
 
 from dataclasses import replace
 
@@ -67,10 +67,10 @@ def estimate(model: Model, settings: Settings) -> Estimate:
 
 
 def _check_model(model: Model, settings: Settings) -> None:
-    if not model.family.is_glm:
+    if model.family.predictor_names or not model.family.support.rows_are_independent:
         raise ModelError(
-            'method="mcmc" is for the gaussian, binomial, poisson, gamma, exponential and '
-            f"inverse_gaussian families. Fit the {model.family.name} family with "
+            'method="mcmc" is for families with one linear predictor and a likelihood for each '
+            f"row. Fit the {model.family.name} family with "
             'its default method, which for all but cox is method="laplace".'
         )
     if settings.solver == "krylov":
@@ -91,21 +91,30 @@ def _prepare(
         part = Part(model, solver, slice(None))
     fit = laplace.estimate(model, replace(settings, method=laplace.METHOD, options={}))
     auxiliary = part.auxiliary.predictors(fit.x[model.layout.alpha])
-    working = WorkingModel(part, *linearise(part, fit.eta, auxiliary))
+    working = WorkingModel(part, linearise(part, fit.eta, auxiliary))
     posterior = Posterior(part, coordinates, *coefficient_prior(model, priors), working)
 
     after_beta = slice(model.layout.beta.stop, None)
-    covariance = np.nan_to_num(
-        fit.covariance[after_beta, after_beta], nan=0.0, posinf=0.0, neginf=0.0
-    )
-    values, vectors = np.linalg.eigh(covariance)
+    x, covariance = fit.x, np.nan_to_num(fit.covariance, nan=0.0, posinf=0.0, neginf=0.0)
+    if len(fit.unbounded) and model.auxiliary.size:
+        x, covariance = _drawn_in(model, fit, covariance, coordinates.auxiliary.centre)
+    values, vectors = np.linalg.eigh(covariance[after_beta, after_beta])
     root = vectors * np.sqrt(np.abs(values))
-    points = np.tile(fit.x, (100 + 10 * len(root), 1))
+    points = np.tile(x, (100 + 10 * len(root), 1))
     points[:, after_beta] += rng.standard_normal((len(points), len(root))) @ root.T
     h = np.array([coordinates.coordinates(x) for x in points])
     centre = np.median(h, axis=0)
     h = np.clip(h, centre - 1.5, centre + 1.5)
     return posterior, VarianceProposal(h, coordinates.is_deviation)
+
+
+def _drawn_in(model: Model, fit: Estimate, covariance: Array, centre: Array) -> tuple[Array, Array]:
+    """The fit's normal approximation, once a prior has stopped alpha from running off."""
+    alpha = model.layout.alpha
+    covariance = covariance + 1e4 * fit.unbounded.T @ fit.unbounded
+    gain = covariance[:, alpha] @ np.linalg.pinv(covariance[alpha, alpha] + np.eye(len(centre)))
+    x = fit.x + gain @ (centre - fit.x[alpha])
+    return x, covariance - gain @ covariance[alpha]
 
 
 class _Record:

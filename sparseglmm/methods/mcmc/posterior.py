@@ -7,6 +7,7 @@ are small or large. The working model shapes the coordinates only: densities are
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,36 +16,75 @@ from scipy.linalg import lapack
 from sparseglmm._jit import kernel
 from sparseglmm._types import Array
 from sparseglmm.engine.part import Part, Point
+from sparseglmm.families.base import Family
 from sparseglmm.families.rows import RowFamily
 from sparseglmm.linalg.cholesky import cholesky
 from sparseglmm.methods.mcmc.priors import Coordinates
 
 
 class WorkingModel:
-    """A log-likelihood whose score is `pull - weights * eta`, for a dispersion of 1."""
+    """A log-likelihood whose score is `pull(alpha) - weights * eta`, for a dispersion of 1.
 
-    def __init__(self, part: Part, eta: Array, score: Array, weights: Array) -> None:
-        self.weights, self.pull = weights, score + weights * eta
-        target = self.pull if part.offset is None else self.pull - weights * part.offset
-        weighted = np.vstack([part.X * weights, target])
-        #: X' and Z' times the weighted columns of X and, last, the weighted working response.
-        self.by_fixed = weighted @ part.X.T
-        self.by_random = np.zeros((len(weighted), 0))
+    The pull is linear in alpha, so the effects follow a threshold, say, as it moves.
+    """
+
+    def __init__(self, part: Part, touch: Array) -> None:
+        (eta, score, self.weights), (cross, at) = touch[:3], np.split(touch[3:], 2)
+        self._pulls = (score + self.weights * eta)[None]
+        if len(cross):
+            known = part.auxiliary.predictors(np.zeros(part.auxiliary.size))
+            self._pulls += sum(slope * (k - a) for slope, k, a in zip(cross, known, at))
+            self._pulls = np.vstack([self._pulls, part.auxiliary.per_row(cross)])
+        weighted, self._n_fixed = np.vstack([part.X * self.weights, self._pulls]), len(part.X)
+        if part.offset is not None:
+            weighted[self._n_fixed] -= self.weights * part.offset
+        self._by_fixed = weighted @ part.X.T
+        self._by_random = np.zeros((len(weighted), 0))
         if part.blocks:
-            self.by_random = np.array([part.slots.transposed_times(part.z, v) for v in weighted])
+            self._by_random = np.array([part.slots.transposed_times(part.z, v) for v in weighted])
+        self.n_effects = self._by_random.shape[1]
+
+    def pull(self, alpha: Array) -> Array:
+        """The score at an eta of zero."""
+        return _combined(self._pulls, alpha)
+
+    def products(self, alpha: Array) -> list[Array]:
+        """X' and Z' times the weighted columns of X and, last, the weighted working response."""
+        return [
+            np.vstack([rows[: self._n_fixed], _combined(rows[self._n_fixed :], alpha)])
+            for rows in (self._by_fixed, self._by_random)
+        ]
+
+
+def _combined(rows: Array, alpha: Array) -> Array:
+    return rows[0] + alpha @ rows[1:] if len(rows) > 1 else rows[0]
 
 
 def linearise(part: Part, eta: Array, auxiliary: list[Array]) -> Array:
-    """The arguments of a `WorkingModel` that touches the likelihood at eta, (3, n)."""
+    """Where a `WorkingModel` touches the likelihood, as rows that can be averaged.
+
+    They are eta, the score and the weights; then, unless they average to zero, the score's slope in
+    each auxiliary predictor, and those predictors.
+    """
     family, obs = part.family, part.obs
-    assert isinstance(family, RowFamily)
-    weights = obs.weighted(family.expected_information(obs, eta, auxiliary))
-    scale = _inverse_dispersion(auxiliary)
-    return np.array([eta, family.evaluate(obs, eta, auxiliary).score / scale, weights / scale])
+    derivatives, scale = family.evaluate(obs, eta, auxiliary), _precision(family, auxiliary)
+    if family.is_glm:
+        assert isinstance(family, RowFamily)
+        weights = obs.weighted(family.expected_information(obs, eta, auxiliary))
+        return np.array([eta, derivatives.score / scale, weights / scale])
+    weights = np.maximum(derivatives.information, 0.0)
+    cross = derivatives.auxiliary().cross / scale if auxiliary else np.zeros((0, len(eta)))
+    if family.dispersion_multiplies_variance:
+        cross[0] = 0.0
+    at = np.broadcast_arrays(eta, *auxiliary)[1:]
+    return np.array([eta, derivatives.score / scale, weights / scale, *cross, *at])
 
 
-def _inverse_dispersion(auxiliary: list[Array]) -> float:
-    return float(np.exp(-auxiliary[0].sum() / len(auxiliary[0]))) if auxiliary else 1.0
+def _precision(family: Family, auxiliary: list[Array]) -> float:
+    """The typical factor that the dispersion puts on the whole log-likelihood."""
+    if not family.dispersion_multiplies_variance:
+        return 1.0
+    return float(np.exp(-auxiliary[0].sum() / len(auxiliary[0])))
 
 
 class Draw(NamedTuple):
@@ -86,16 +126,16 @@ class Conditional:
         part, working = posterior.part, posterior.working
         self.parameters = part.layout.unpack(self.x)
         self.auxiliary = part.auxiliary.predictors(self.parameters.alpha)
-        self._scale = _inverse_dispersion(self.auxiliary)
+        self._scale = _precision(part.family, self.auxiliary)
         #: log det L, and the terms of the log-density of (h, v, beta) that only h enters.
         self.logdet, self.constant = 0.0, 0.0
         self._point: Point | None = None
-        solved = self._scale * working.by_random
+        by_fixed, solved = (self._scale * p for p in working.products(self.parameters.alpha))
         if part.blocks and not self._factor_effects(solved):
             self.constant = -math.inf
             return
         self._link, self._n_effects = solved[:-1], solved.shape[1]
-        reduced = self._scale * working.by_fixed - solved @ self._link.T
+        reduced = by_fixed - solved @ self._link.T
         self._inverse_root = reduced[:-1] + posterior.prior_precision
         if len(self._link):
             root, failed = lapack.dpotrf(self._inverse_root, lower=1)
@@ -147,10 +187,14 @@ class Conditional:
         fixed = np.linalg.solve(self._inverse_root.T, draw.beta)
         return np.concatenate([random, fixed]) - self._centre
 
+    @cached_property
+    def _pull(self) -> Array:
+        return self._posterior.working.pull(self.parameters.alpha)
+
     def force(self, draw: Draw) -> Array:
         """The gradient in z of the log-density less that of a standard normal."""
         part, working = self._posterior.part, self._posterior.working
-        residual = draw.score - self._scale * (working.pull - working.weights * draw.eta)
+        residual = draw.score - self._scale * (self._pull - working.weights * draw.eta)
         force = np.empty(len(draw.z))
         on_effects = force[: self._n_effects]
         if self._point is not None:

@@ -1,6 +1,6 @@
 """Priors, and the unbounded coordinates h in which the variance parameters are sampled.
 
-h holds the dispersion parameters and then, term by term, log standard deviations and the inverse
+h holds the family's own parameters and then, term by term, log standard deviations and the inverse
 hyperbolic tangents of correlations, or else loadings.
 Densities are those of h, so they include the Jacobians.
 """
@@ -15,6 +15,7 @@ import numpy as np
 from sparseglmm._types import Array
 from sparseglmm.engine.model import Model, RandomTerm
 from sparseglmm.errors import ModelError
+from sparseglmm.families.links import Link, get_link
 from sparseglmm.families.rows import RowFamily
 
 #: The default priors of coefficients and of standard deviations, in units of the linear predictor.
@@ -50,7 +51,7 @@ def coefficient_prior(model: Model, priors: Priors) -> tuple[Array, Array]:
     directions in which the coefficients with priors of their own do not change.
     """
     centre, spread = predictor_scale(model)
-    mean = centre * model.whitening.means @ model.whitening.transform
+    mean = centre * model.family.has_intercept * model.whitening.means @ model.whitening.transform
     precision = np.eye(len(mean)) / (_COEFFICIENT_SD * spread) ** 2
     if not priors.coefficients:
         return mean, precision
@@ -159,6 +160,71 @@ class _Loadings:
         return self._structure.start(np.full(self._structure.dim, 0.3))
 
 
+class _AuxiliaryCoordinates:
+    """alpha itself: dispersions, shapes, extra zeros and thresholds.
+
+    One number in a bounded range is uniform there, a positive one has a half-t root, and all others
+    are normal.
+    """
+
+    def __init__(self, model: Model, prior: Any) -> None:
+        family, self._prior = model.family, prior
+        #: alpha if nothing explained the response.
+        self.centre = _without_predictors(model) if model.auxiliary.size else np.zeros(0)
+        #: The position of a constant dispersion.
+        self.dispersion: int | None = None
+        #: By position, the links of those that are reported on their own scale.
+        self._links: dict[int, Link] = {}
+        self._is_normal, self._is_logit = np.ones(len(self.centre), bool), np.zeros(len(self.centre), bool)
+        for name, design in zip(family.auxiliary_names, model.auxiliary.designs):
+            if not design.is_single or family.auxiliary_is_location:
+                continue
+            k = design.parameters.start
+            self._is_normal[k], self._is_logit[k] = False, True
+            if name == "dispersion":
+                self.dispersion, self._links[k] = k, get_link(family.dispersion_link)
+                self._is_logit[k] = prior is None and family.dispersion_link == "logit"
+            elif name in family.shape_links:
+                self._links[k] = family.shape_links[name]
+
+    def log_prior(self, alpha: Array) -> float:
+        if not len(alpha):
+            return 0.0
+        gaps, logits = (alpha - self.centre)[self._is_normal], alpha[self._is_logit] / 2
+        value = -0.5 * float(gaps @ gaps) / _COEFFICIENT_SD**2
+        value -= 2 * float(np.logaddexp(logits, -logits).sum())
+        if (k := self.dispersion) is None or self._is_logit[k]:
+            return value
+        if self._prior is None:
+            return value + _half_t(0.5 * (alpha[k] - self.centre[k]) - math.log(_DEVIATION_SCALE))
+        link, h = self._links[k], alpha[k : k + 1]
+        return value + float((self._prior.logpdf(link.inverse(h)) + np.log(link.inverse_slope(h)))[0])
+
+    def average(self, draws: Array) -> Array:
+        mean = draws.mean(axis=0)
+        for k, link in self._links.items():
+            mean[k] = link(link.inverse(draws[:, k]).mean(keepdims=True))[0]
+        return mean
+
+    def allowed(self, alpha: Array) -> Array:
+        """alpha, with a dispersion that the user's prior allows."""
+        if self._prior is None or self.dispersion is None or self.log_prior(alpha) > -np.inf:
+            return alpha
+        alpha = alpha.copy()
+        alpha[self.dispersion] = self._links[self.dispersion](np.array([self._prior.median()]))[0]
+        if not np.isfinite(alpha[self.dispersion]):
+            raise ModelError('priors["dispersion"] must lie between 0 and 1 for this family.')
+        return alpha
+
+
+def _without_predictors(model: Model) -> Array:
+    family, obs = model.family, model.observations
+    level = 0.0 if model.offset is None else model.offset.mean()
+    if isinstance(family, RowFamily):
+        level = family.link(np.array([np.average(family.start_mean(obs), weights=obs.weights)]))[0]
+    return model.auxiliary.starting(family.start_auxiliary(obs, np.full(len(obs), level)))
+
+
 def _check_applies(priors: Priors, model: Model, *, has_dispersion: bool) -> None:
     structures = [term.structure for term in model.terms]
     if priors.dispersion is not None and not has_dispersion:
@@ -181,18 +247,9 @@ class Coordinates:
     """The map between h and the parameter vector x, and the prior of h."""
 
     def __init__(self, model: Model, priors: Priors) -> None:
-        self._layout, self._dispersion = model.layout, priors.dispersion
-        self._n_alpha = model.auxiliary.size
-        self._is_constant = all(design.is_single for design in model.auxiliary.designs)
-        _check_applies(priors, model, has_dispersion=bool(self._n_alpha) and self._is_constant)
-        if self._n_alpha:
-            family, obs = model.family, model.observations
-            assert isinstance(family, RowFamily)
-            flat = family.link(
-                np.full(len(obs), np.average(family.start_mean(obs), weights=obs.weights))
-            )
-            #: alpha if nothing explained the response.
-            self._total = model.auxiliary.starting(family.start_auxiliary(obs, flat))
+        self._layout, self._n_alpha = model.layout, model.auxiliary.size
+        self.auxiliary = _AuxiliaryCoordinates(model, priors.dispersion)
+        _check_applies(priors, model, has_dispersion=self.auxiliary.dispersion is not None)
         spread = predictor_scale(model)[1]
         self._terms, self.size = [], self._n_alpha
         for position, term in enumerate(model.terms):
@@ -211,17 +268,8 @@ class Coordinates:
 
     def log_prior(self, h: Array) -> float:
         """The log-density of h, up to a constant."""
-        value, alpha = (
-            sum(term.log_prior(h[where]) for term, where in self._terms),
-            h[: self._n_alpha],
-        )
-        if not self._n_alpha:
-            return value
-        if self._dispersion is not None:
-            return value + _of_logarithm(self._dispersion, alpha)
-        if self._is_constant:
-            return value + _half_t(0.5 * (alpha - self._total) - math.log(_DEVIATION_SCALE))
-        return value - 0.5 * float(np.sum((alpha - self._total) ** 2)) / _COEFFICIENT_SD**2
+        value = sum(term.log_prior(h[where]) for term, where in self._terms)
+        return value + self.auxiliary.log_prior(h[: self._n_alpha])
 
     def parameters(self, h: Array) -> Array:
         """x, with zero for beta."""
@@ -230,8 +278,7 @@ class Coordinates:
 
     def average(self, draws: Array) -> Array:
         """As `parameters`, for the posterior mean."""
-        alpha = draws[:, : self._n_alpha]
-        mean = np.log(np.exp(alpha).mean(axis=0)) if self._is_constant else alpha.mean(axis=0)
+        mean = self.auxiliary.average(draws[:, : self._n_alpha])
         return self._joined(mean, [term.average(draws[:, where]) for term, where in self._terms])
 
     def _joined(self, alpha: Array, pieces: list[tuple[Array, Array]]) -> Array:
@@ -244,9 +291,7 @@ class Coordinates:
     def coordinates(self, x: Array) -> Array:
         """h near x, where the prior has mass."""
         layout = self._layout
-        pieces = [x[layout.alpha]]
-        if self._dispersion is not None and _of_logarithm(self._dispersion, pieces[0]) == -np.inf:
-            pieces = [np.log([self._dispersion.median()])]
+        pieces = [self.auxiliary.allowed(x[layout.alpha])]
         for k, (term, _) in enumerate(self._terms):
             h = term.coordinates(x[layout.theta[k]], x[layout.rho[k]])
             pieces.append(h if math.isfinite(term.log_prior(h)) else term.typical())

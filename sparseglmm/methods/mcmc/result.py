@@ -177,8 +177,13 @@ class McmcResult(FitResult):
         table[[f"[{100 * alpha / 2:g}%", f"{100 - 100 * alpha / 2:g}%]"]] = limits.to_numpy()
         table["ESS"] = checks[["ess_bulk", "ess_tail"]].min(axis=1).astype(int)
         table["R-hat"] = checks["r_hat"].map("{:.3f}".format)
-        split = len(self._names)
-        tables = [("Variance components", table.iloc[split:]), ("Coefficients", table.iloc[:split])]
+        coefficients, rest = table.iloc[: len(self._names)], table.iloc[len(self._names) :]
+        is_variance = rest.index.isin(list(intervals.variance_quantities(self._fitted)))
+        tables = [
+            ("Variance components", rest[is_variance]),
+            ("Coefficients", coefficients),
+            ("Other parameters", rest[~is_variance]),
+        ]
         return replace(super().summary(alpha), tables=[pair for pair in tables if len(pair[1])])
 
     def _likelihood_facts(self) -> list[tuple[str, str]]:

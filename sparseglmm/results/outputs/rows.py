@@ -171,9 +171,7 @@ def _side(fit: Fitted, matrices: Mapping[str, SideMatrix]) -> list[AuxiliaryDesi
     return [
         design
         if design.matrix is None
-        else replace(
-            design, matrix=matrices[name].values[:, columns.kept], offset=matrices[name].offset
-        )
+        else design.with_columns(matrices[name].values[:, columns.kept], matrices[name].offset)
         for name, columns, design in described
     ]
 
