@@ -123,4 +123,6 @@ class ContingencyResult(TestResult):
         shown = [" and ".join(f"{df:.6g}" for df in pair if not np.isnan(df)) for pair in dfs]
         tests = pd.DataFrame({"Statistic": tidy["statistic"], "df": shown, "p": tidy["p_value"]})
         heading = "Counts" if values.dtype.kind == "i" else "Weighted totals"
+        if 1e5 <= values.max() < 1e15:  # a population is read in whole people
+            table = table.round().astype(np.int64)
         return [(heading, table), ("Tests", tests)]

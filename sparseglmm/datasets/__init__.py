@@ -1,6 +1,6 @@
-"""Small published tables, for examples and for checking estimates against the literature."""
+"""Small published data sets, for examples and for checking estimates against the literature."""
 
-from importlib import resources
+from pathlib import Path
 
 import pandas as pd
 
@@ -8,13 +8,31 @@ from sparseglmm._keywords import checked
 from sparseglmm.datasets._catalogue import CATALOGUE
 from sparseglmm.errors import DataError
 
-__all__ = ["load", "names"]
+__all__ = ["load", "names", "path"]
 
 
 @checked
 def names() -> list[str]:
     """Return the names that `load` accepts, in alphabetical order."""
     return sorted(CATALOGUE)
+
+
+@checked
+def path(name: str) -> Path:
+    """The file that holds a data set, for reading it as you would your own.
+
+    Parameters
+    ----------
+    name : str
+        One of `names()`. "nhanes" is a Stata file with labels, and the others are CSV files.
+
+    Returns
+    -------
+    pathlib.Path
+    """
+    if not isinstance(name, str) or name not in CATALOGUE:
+        raise DataError(f"There is no data set named {name!r}. Choose from: {', '.join(names())}.")
+    return next((Path(__file__).parent / "tables").glob(f"{name}.*"))
 
 
 @checked
@@ -37,9 +55,7 @@ def load(name: str) -> pd.DataFrame:
     >>> load("orobanche").shape
     (21, 5)
     """
-    if not isinstance(name, str) or name not in CATALOGUE:
-        raise DataError(f"There is no data set named {name!r}. Choose from: {', '.join(names())}.")
-    with (resources.files(__name__) / "tables" / f"{name}.csv").open("rb") as file:
-        frame = pd.read_csv(file)
+    file = path(name)
+    frame = pd.read_stata(file) if file.suffix == ".dta" else pd.read_csv(file)
     frame.attrs.update(CATALOGUE[name]._asdict())
     return frame

@@ -89,6 +89,12 @@ CATALOGUE = {
         "Srole et al. (1978), Mental Health in Metropolis: Midtown Manhattan Study",
         f"{_CHOWDHURY}, table 8.5",
     ),
+    "nhanes": Entry(
+        "Adults aged 20 or over who were examined in the US National Health and Nutrition "
+        "Examination Survey of 2011-2012, with its design.",
+        "National Center for Health Statistics, NHANES 2011-2012 public-use files",
+        "The table NHANESraw of the R package NHANES 2.1.0",
+    ),
     "orobanche": Entry(
         "Germination of two kinds of Orobanche seed in bean or cucumber root extract, "
         "on 21 plates.",

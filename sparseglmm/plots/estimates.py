@@ -1,6 +1,6 @@
 """Plots of estimates and their uncertainty: forest, profile and sensitivity."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ def forest(
     results: Any,
     *,
     terms: str | Sequence[str] | None = None,
+    labels: Mapping[str, str] | None = None,
     exponentiate: bool = False,
     alpha: float = 0.05,
     ax: Any = None,
@@ -29,6 +30,8 @@ def forest(
         Anything with `tidy`: fits, marginal effects or contrasts.
     terms : str or list of str, optional
         The coefficients to show, in order; by default all but intercepts.
+    labels : dict, optional
+        The text to show for each coefficient that it names, in place of the name.
     exponentiate : bool
         Show odds, rate or hazard ratios, on a log axis.
     alpha : float
@@ -41,9 +44,11 @@ def forest(
     """
     named = named_results([results] if isinstance(results, Coefficients) else results)
     tables = {name: result.tidy(alpha, exponentiate=exponentiate) for name, result in named.items()}
-    shown = _chosen(
-        list(dict.fromkeys(t for tidied in tables.values() for t in tidied.index)), terms
-    )
+    known = list(dict.fromkeys(t for tidied in tables.values() for t in tidied.index))
+    shown = _chosen(known, terms)
+    if not isinstance(labels, Mapping | None):
+        raise ModelError("labels= must be a dict from the names of coefficients to their text.")
+    texts = {check_choice("labels", name, known): text for name, text in (labels or {}).items()}
     ax = get_axes(ax, height=min(1.3 + 0.2 * len(shown) * (1 + 0.5 * len(tables)), 40))
     ax.axvline(float(exponentiate), **GUIDE)
     handles = []
@@ -59,7 +64,7 @@ def forest(
             ax.plot(place, height, marker, color=colour, transform=ax.get_yaxis_transform())
     if exponentiate:
         _ratio_axis(ax)
-    ax.set_yticks(range(len(shown)), map(plain, shown))
+    ax.set_yticks(range(len(shown)), [plain(texts.get(name, name)) for name in shown])
     ax.set_ylim(len(shown) - 0.5, -0.5)
     ax.set_xlabel(f"{'Ratio' if exponentiate else 'Estimate'}, with {100 - 100 * alpha:g}% limits")
     if len(tables) > 1:

@@ -122,3 +122,10 @@ def test_several_levels_use_the_outermost(people, method):
         return sg.contingency_test(people, "a", "b", cluster=cluster, method=method).statistic
 
     assert statistic("stratum") == statistic(["stratum", "psu"]) == statistic(["k", "stratum"])
+
+
+def test_population_totals_are_shown_as_whole_people():
+    adults = sg.datasets.load("nhanes")
+    design = sg.Survey(weights="weight", strata="stratum", psu="psu")
+    shown = str(sg.contingency_test(adults, "ethnicity", "diabetes", survey=design))
+    assert f"{adults['weight'][adults['diabetes'].notna()].sum():,.0f}" in shown

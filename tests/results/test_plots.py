@@ -22,6 +22,15 @@ def test_forest_draws_the_limits(herds, ax):
     assert ax.get_xscale() == "log"
 
 
+def test_forest_shows_labels_in_place_of_names(herds, ax):
+    first, *others = herds.params.index[1:]
+    sg.plots.forest(herds, labels={first: "Second period"}, ax=ax)
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["Second period", *others]
+    for labels in ({"absent": "text"}, ["text"]):
+        with pytest.raises(sg.errors.ModelError, match="labels"):
+            sg.plots.forest(herds, labels=labels, ax=ax)
+
+
 def test_labels_are_never_read_as_mathematics(mixed_data, ax):
     data = mixed_data.assign(arm=mixed_data["arm"].map({"a": "a", "b": r"b$\frac$", "c": "c"}))
     fit = sg.fit("real ~ arm", data)

@@ -12,6 +12,8 @@ from sparseglmm.methods.auto.gaps import Gap
 _UNSEEN = 0.05
 #: A coefficient, as a change in eta, counts as at least this large.
 _SMALLEST_SIZE = 0.3
+#: A smaller variance is as good as zero, and a percentage of it would mean nothing.
+_NEGLIGIBLE = 1e-4
 
 
 class Verdict(NamedTuple):
@@ -54,6 +56,7 @@ def judge(layout: Layout, x: Array, covariance: Array, gap: Gap) -> Verdict | No
     ):
         variances = np.maximum((now**2).sum(axis=1), 1e-12)
         shares[theta] = 2 * np.sqrt(((then - now) ** 2).sum(axis=1) / variances).max()
-        changes += list(np.where(variances > 1e-12, (then**2).sum(axis=1) / variances - 1, 0.0))
+        ratios = (then**2).sum(axis=1) / variances
+        changes += list(ratios[variances > _NEGLIGIBLE] - 1)
     largest = float(max(changes, key=abs))
     return Verdict(gap.reference, errors.max(initial=0.0), shares.max(initial=0.0), largest, whole)

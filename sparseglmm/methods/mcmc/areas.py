@@ -22,7 +22,7 @@ _MOST_DRAWS = 2000
 class PosteriorAreas(AreaEstimates):
     """Posterior means of areas, with their standard deviations and credible limits."""
 
-    def __init__(self, fit: Fitted, areas: Sequence[str], draws: Array) -> None:
+    def __init__(self, fit: Fitted, areas: pd.Index, draws: Array) -> None:
         note = f"From {len(draws):,} draws of the posterior."
         super().__init__(fit, areas, draws.mean(axis=0), np.atleast_2d(np.cov(draws.T)), [note])
         self._fit, self._draws = fit, draws
@@ -34,7 +34,7 @@ class PosteriorAreas(AreaEstimates):
 
     def transform(self, function: Callable[[pd.Series], Any]) -> "PosteriorAreas":
         """The posterior of any function of the means, such as the ratio of two."""
-        names = self._evaluate(function, self._values)[0]
+        names = pd.Index(self._evaluate(function, self._values)[0])
         return PosteriorAreas(
             self._fit, names, np.array([self._evaluate(function, draw)[1] for draw in self._draws])
         )
@@ -59,4 +59,4 @@ def posterior_areas(
             G = population_covariance(model, term, x)
             random += Z @ rng.multivariate_normal(np.zeros(len(G)), G, Z.shape[1] // len(G)).ravel()
         means.append(averaging @ predict(x, random))
-    return PosteriorAreas(fit, population.names, np.array(means))
+    return PosteriorAreas(fit, population.areas.labels, np.array(means))

@@ -107,7 +107,7 @@ def poststratify(fit: Fitted, population: Population, finite: Finite | None) -> 
     df = np.nan_to_num(2 * spreads**4 / (drifts**2).sum(axis=1), nan=np.inf, posinf=np.inf)
     df = np.minimum(np.maximum(df, _FEWEST_DF), fit.df_of_each(slopes))
     limits = Limits(medians, spreads, is_attainable=finite is not None)
-    return AreaEstimates(fit, population.names, values, covariance, notes, df, limits)
+    return AreaEstimates(fit, population.areas.labels, values, covariance, notes, df, limits)
 
 
 def _slopes(fit: Fitted, population: Population, cells: _Means, random: Array) -> Array:

@@ -16,7 +16,6 @@ from sparseglmm.engine.model import grouped_design
 from sparseglmm.errors import DataError, ModelError
 from sparseglmm.results.coefficients import listed
 from sparseglmm.results.fitted import Fitted
-from sparseglmm.results.outputs.grid import show_value
 from sparseglmm.results.outputs.rows import Rows, new_rows
 from sparseglmm.results.residual import refuse_correlated
 from sparseglmm.results.support import require_formula
@@ -44,12 +43,6 @@ class Population:
     #: The size of each area, and each cell's share of its area.
     sizes: Array
     shares: Array
-
-    @property
-    def names(self) -> list[str]:
-        """The name of each area."""
-        labels = (label if isinstance(label, tuple) else (label,) for label in self.areas.labels)
-        return [":".join(map(show_value, label)) for label in labels]
 
     def weighted(self, factors: Array | float = 1.0) -> sparse.csc_array:
         """The (areas, cells) matrix that averages, with each cell's share times a factor."""

@@ -11,12 +11,19 @@ from sparseglmm._types import Array
 from sparseglmm.inference.wald import limits_in_range
 from sparseglmm.results.coefficients import Coefficients
 from sparseglmm.results.fitted import Fitted
+from sparseglmm.results.outputs.grid import show_value
 
 
-def area_names(fit: Fitted, areas: Sequence[str]) -> list[str]:
-    """A name for each area, category by category if the response has several."""
+def _keys(fit: Fitted, areas: pd.Index) -> pd.Index:
+    """The labels of each estimate, category by category if the response has several."""
     categories = fit.labels.response.categories if fit.family.support.has_categories else None
-    return [f"{area}:{c}" for c in categories for area in areas] if categories else list(areas)
+    if not categories:
+        return areas
+    repeated = areas[np.tile(np.arange(len(areas)), len(categories))]
+    levels = [repeated.get_level_values(level) for level in range(areas.nlevels)]
+    return pd.MultiIndex.from_arrays(
+        [*levels, pd.Index(categories, name="category").repeat(len(areas))]
+    )
 
 
 class Limits(NamedTuple):
@@ -34,14 +41,17 @@ class AreaEstimates(Coefficients):
     def __init__(
         self,
         fit: Fitted,
-        areas: Sequence[str],
+        areas: pd.Index,
         values: Array,
         covariance: Array,
         notes: Sequence[str],
         df: Array | float = np.inf,
         limits: Limits | None = None,
     ) -> None:
-        super().__init__(area_names(fit, areas), values, covariance, df, "Small-area estimates")
+        self._keys = _keys(fit, areas)
+        labels = (key if isinstance(key, tuple) else (key,) for key in self._keys)
+        names = [":".join(map(show_value, label)) for label in labels]
+        super().__init__(names, values, covariance, df, "Small-area estimates")
         self._range, self._notes = fit.family.support.mean_range, notes
         self._limits = limits or Limits(values, self._errors)
 
@@ -54,6 +64,23 @@ class AreaEstimates(Coefficients):
         else:
             lower, upper = limits_in_range(centres, margins, self._range)
         return pd.DataFrame({"lower": lower, "upper": upper}, index=self._names.copy())
+
+    def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """One row for each estimate, indexed by the population frame's own labels of its area.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% limits.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With ``estimate``, ``std_error``, ``conf_low`` and ``conf_high``, ready to join to
+            other data on the areas. A response with categories adds the index level ``category``.
+        """
+        table = self.tidy(alpha)[["estimate", "std_error", "conf_low", "conf_high"]]
+        return table.set_axis(self._keys.copy())
 
     def _table(self, alpha: float) -> pd.DataFrame:
         return super()._table(alpha).iloc[:, [0, 1, 4, 5]]

@@ -214,3 +214,22 @@ def test_the_plot_pairs_direct_and_model_estimates(sample, cells):
     shown, order = sg.plots.areas(found, direct).lines, found.params.sort_values().index
     assert_allclose(shown[1].get_xdata(), found.params[order])
     assert_allclose(shown[0].get_xdata(), direct.params.reindex("g[" + order + "]"))
+
+
+def test_to_frame_is_indexed_by_the_frame_s_own_labels(sample, cells):
+    fit = sg.fit("real ~ x + (1 | g)", sample)
+    areas = fit.poststratify(cells, by="g", weights="n")
+    table = areas.to_frame(alpha=0.1)
+    assert table.index.name == "g"
+    assert table.index.tolist() == list(range(33))
+    assert_allclose(table[["conf_low", "conf_high"]], areas.conf_int(0.1))
+    both = fit.poststratify(cells, by=["g", "arm"], weights="n")
+    assert both.to_frame().loc[(7, "b"), "estimate"] == both.params["7:b"]
+
+
+def test_to_frame_has_a_level_for_the_category(sample, cells):
+    graded = sample.assign(grade=pd.qcut(sample["real"], 3, ["low", "middle", "high"]))
+    areas = sg.fit("grade ~ x + (1 | g)", graded, "ordinal").poststratify(cells, by="g")
+    shares = areas.to_frame()["estimate"]
+    assert shares[7, "middle"] == areas.params["7:middle"]
+    assert_allclose(shares.unstack("category").sum(axis=1), 1)
