@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from sparseglmm._checks import check_choice, check_flag
 from sparseglmm._progress import progress_bar
 from sparseglmm._threads import computing
-from sparseglmm.comparison import rao_scott, term_tests
+from sparseglmm.comparison import rao_scott, term_tests, without_likelihood
 from sparseglmm.comparison.common_method import (
     Numbered,
     approximation,
@@ -24,7 +23,7 @@ from sparseglmm.comparison.result import Comparison, TermTests
 from sparseglmm.engine.linear.errors import CorrelatedErrors
 from sparseglmm.errors import ConvergenceWarning, ModelError, warn
 from sparseglmm.inference.linear import likelihood_ratio_pvalue
-from sparseglmm.overdispersion.quasi.result import QuasiResult, analysis_of_deviance
+from sparseglmm.overdispersion.quasi.result import MeanVarianceResult
 from sparseglmm.pooling.result import PooledFit
 from sparseglmm.results.fit import FitResult
 from sparseglmm.results.support import covariance_kind, refuse_survey, require_likelihood
@@ -49,7 +48,8 @@ def anova(
     ----------
     *results : FitResult
         Several fits must have the same rows and the same approximation, and under REML the same
-        fixed effects. They are put in order of size. Quasi fits get an analysis of deviance.
+        fixed effects. They are put in order of size. Quasi fits get an analysis of deviance, or a
+        test of their dispersion formulas, and PQL fits a test by the adjusted profile h-likelihood.
         Fits by ``method="auto"`` that chose different methods are refitted by a common one.
     test : {"wald", "lr", "rao_scott"}, optional
         For one fit the default is Wald tests, with the fit's own covariance. "rao_scott" is the
@@ -115,12 +115,17 @@ def anova(
         for fit in results:
             refuse_survey(fit._fitted, "A likelihood-ratio test")
         check_rows(numbered)
-        if all(isinstance(fit, QuasiResult) for fit in results):
+        if all(isinstance(fit, MeanVarianceResult) for fit in results):
             if boundary is not None:
                 raise ModelError("boundary= does not apply to quasi fits.")
-            return _deviance_tests(sorted(numbered, key=lambda pair: len(pair[1]._values)))
-        _check_likelihoods(numbered)
+            numbered.sort(key=lambda pair: (len(pair[1]._values), pair[1].n_parameters))
+            return _comparison(numbered, *without_likelihood.quasi_tests(numbered))
         mixture = boundary is None or check_flag("boundary", boundary)
+        if without_likelihood.are_by_pql(numbered):
+            numbered.sort(key=lambda pair: pair[1].n_parameters)
+            tests = without_likelihood.adjusted_profile_tests(numbered, mixture)
+            return _comparison(numbered, *tests)
+        _check_likelihoods(numbered)
         numbered, notes = to_common_method(numbered)
         _check_approximations(numbered)
         numbered.sort(key=lambda pair: pair[1].n_parameters)
@@ -215,22 +220,6 @@ def _same_mass_points(small: FitResult, large: FitResult) -> bool:
     return small.method == large.method and counts[0] == counts[1]
 
 
-def _deviance_tests(fits: Sequence[tuple[int, Any]]) -> Comparison:
-    rows: list[dict[str, Any]] = [{"df_resid": fits[0][1].df_resid, **_NO_TEST}]
-    for (i, small), (j, large) in pairwise(fits):
-        _check_fewer_coefficients((i, small), (j, large))
-        statistic, df, denominator, name = analysis_of_deviance(small, large, fits[-1][1])
-        row = {"df_resid": large.df_resid, "statistic": statistic, "df": df}
-        if denominator is None:
-            row["p_value"] = likelihood_ratio_pvalue(statistic, df)
-        else:
-            row["df_denominator"] = denominator
-            row["p_value"] = special.fdtrc(df, denominator, max(statistic, 0.0))
-        rows.append(row)
-    note = f"Every test uses the dispersion of fit {fits[-1][0]}."
-    return _comparison(fits, rows, "Analysis of deviance", name, [note])
-
-
 def _rao_scott_tests(fits: Sequence[tuple[int, Any]]) -> Comparison:
     for _, fit in fits:
         rao_scott.require_survey(fit)
@@ -238,21 +227,12 @@ def _rao_scott_tests(fits: Sequence[tuple[int, Any]]) -> Comparison:
     _check_approximations(fits)
     tests = [dict.fromkeys(rao_scott.COLUMNS, math.nan)]
     for smaller, larger in pairwise(fits):
-        _check_fewer_coefficients(smaller, larger)
+        df = len(larger[1]._values) - len(smaller[1]._values)
+        without_likelihood.require_nested(smaller, larger, df, "coefficients")
         tests.append(rao_scott.compare_fits(smaller[1], larger[1]))
     rows = [{"design_aic": fit.design_aic, **test} for (_, fit), test in zip(fits, tests)]
     title = "Rao-Scott likelihood-ratio tests"
     return _comparison(fits, rows, title, "Working LR", [rao_scott.NOTE])
-
-
-def _check_fewer_coefficients(smaller: Numbered, larger: Numbered) -> None:
-    (i, small), (j, large) = smaller, larger
-    obstacle = nesting(small, large).obstacle
-    if obstacle or len(small._values) == len(large._values):
-        raise ModelError(
-            f"Fit {j} cannot be tested against fit {i}: "
-            f"{obstacle or 'they have the same number of coefficients'}."
-        )
 
 
 def _comparison(

@@ -19,8 +19,9 @@ from sparseglmm.contingency.result import Findings, chi_squared
 from sparseglmm.contingency.robust import association_positions, cluster_scores
 from sparseglmm.errors import ConvergenceWarning, DataError, DataWarning, SeparationWarning, warn
 from sparseglmm.fitting.build import read_model
+from sparseglmm.fitting.finish import labelled
 from sparseglmm.fitting.request import Request
-from sparseglmm.methods.linearised.equations import LinearisedEstimate
+from sparseglmm.methods.linearised.result import adjusted_profile
 from sparseglmm.results.fit import FitResult
 from sparseglmm.results.hypothesis import TestResult
 
@@ -141,7 +142,8 @@ def _compare(pair: Hypotheses, test: str, suffix: str) -> Comparison:
             request = replace(request, fix_variance=full.cov_re)
         null = _fit(null_formula, frame, request)
         name = "Adjusted-profile G2" if is_adjusted else "Model G2"
-        tests["lr"] = chi_squared(name + suffix, max(2 * (_loglik(full) - _loglik(null)), 0.0), df)
+        gain = adjusted_profile(full._estimate) - adjusted_profile(null._estimate)
+        tests["lr"] = chi_squared(name + suffix, max(2 * gain, 0.0), df)
     if wald is not None:
         tests["wald"] = chi_squared("Wald" + suffix, wald, df)
     return Comparison(full, null, tests)
@@ -151,16 +153,7 @@ def _fit(formula: str, frame: pd.DataFrame, request: Request) -> FitResult:
     """As `sg.fit`, but silent: an infinite coefficient is no fault in a likelihood-ratio test."""
     model, labels = read_model(formula, frame, request)
     settings = request.settings(has_terms=bool(model.terms))
-    return FitResult(model, labels, settings, settings.run(model))
-
-
-def _loglik(fit: FitResult) -> float:
-    """The log-likelihood, or under PQL the adjusted profile h-likelihood."""
-    estimate = fit._estimate
-    if estimate.loglik is not None:
-        return estimate.loglik
-    assert isinstance(estimate, LinearisedEstimate)
-    return float(estimate.penalised_loglik - 0.5 * estimate.logdet_random)
+    return labelled(model, labels, settings, settings.run(model))
 
 
 def _wald_statistic(fit: FitResult, df: int) -> float | None:

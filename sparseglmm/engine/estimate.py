@@ -124,6 +124,8 @@ class Estimate:
     ridges: tuple[Ridge, ...] = ()
     #: A moment estimate of the dispersion, which is reported in place of the one in x.
     dispersion: float | None = None
+    #: Its standard error, where the method has one.
+    dispersion_error: float = np.nan
     #: Degrees of freedom of t statistics; infinite for z statistics.
     df: float = np.inf
     #: Sentences for the foot of the summary.

@@ -32,7 +32,7 @@ from sparseglmm.engine.model import Model
 from sparseglmm.engine.monte_carlo import monte_carlo_notes
 from sparseglmm.engine.part import Part
 from sparseglmm.engine.problem import Problem
-from sparseglmm.engine.reml import RestrictedObjective, restriction
+from sparseglmm.engine.reml import RestrictedObjective
 from sparseglmm.engine.start import find_start
 from sparseglmm.errors import DataError, ModelError
 from sparseglmm.families.base import Family
@@ -47,13 +47,12 @@ OPTIONS: dict[str, Any] = {"scale": None, "variance_se": "information"}
 
 @dataclass(frozen=True, kw_only=True)
 class LinearisedEstimate(Estimate):
-    """With the pieces of the working model's adjusted profile likelihoods."""
+    """With the pieces of the working model's adjusted profile likelihood."""
 
     #: The log-likelihood given the effects, less their penalty.
     penalised_loglik: float
-    #: log det H - log det P, and the log-determinant of the coefficients' information.
+    #: log det H - log det P.
     logdet_random: float
-    logdet_fixed: float
 
 
 def estimate(model: Model, settings: Settings, linearise: Linearisation, name: str) -> Estimate:
@@ -66,7 +65,7 @@ def estimate(model: Model, settings: Settings, linearise: Linearisation, name: s
             raise ModelError("scale= and variance_se= need a random term; see sg.quasi.")
         return glm.estimate(problem, settings)
 
-    contribution = partial(_contribution, model.family, linearise)
+    contribution = partial(working_contribution, model.family, linearise)
     return estimate_problem(problem, settings, contribution, name, scale, kind)
 
 
@@ -84,14 +83,13 @@ def estimate_problem(
     z, _, failure, n_iterations = equations.root(settings.max_iterations)
     objective, x = equations.objective, z[:size]
     parameters = model.layout.unpack(x)
-    penalised, logdet = problem.sum(_joint_value, parameters)
+    penalised, logdet = problem.sum(joint_value, parameters)
     n_fixed = model.layout.location.stop
-    logdet_fixed = n_fixed * math.log(2 * math.pi) - 2 * restriction(problem, parameters)[0]
     modes, metric = conditional_modes(problem, x), objective.metric(x)
 
     covariance = np.zeros((size, size))
     covariance[:n_fixed, :n_fixed] = positive_inverse(metric[:n_fixed, :n_fixed])
-    covariance[n_fixed:, n_fixed:], note = variance_covariance(
+    covariance[n_fixed:, n_fixed:], of_log_scale, note = variance_covariance(
         objective, x, metric, kind, equations.data_df, has_scale=scale is None
     )
     sampling = monte_carlo_notes(problem, objective, x, positive_inverse(metric), has_loglik=False)
@@ -108,10 +106,10 @@ def estimate_problem(
         n_iterations=n_iterations,
         unbounded=np.vstack([objective.start.unbounded, objective.vanished(x, covariance, metric)]),
         dispersion=None if scale == 1 else phi,
+        dispersion_error=phi * math.sqrt(of_log_scale),
         notes=tuple(notes),
         penalised_loglik=penalised,
         logdet_random=logdet,
-        logdet_fixed=logdet_fixed,
         **modes,
     )
 
@@ -180,9 +178,10 @@ class _WorkingEquations(Equations):
         return 0.5 * df * math.log(pearson / df), 0.5 * df
 
 
-def _contribution(
+def working_contribution(
     family: Family, linearise: Linearisation, part: Part, parameters: Parameters, tolerance: float
 ) -> tuple[float, float, Array] | None:
+    """A part's penalised log-likelihood and its estimating equations, as a `Contribution`."""
     part.family = linearise(family, part, parameters)
     state = find_mode(part, part.at(parameters), tolerance)
     if state is None:
@@ -190,7 +189,8 @@ def _contribution(
     return state.value, 0.0, laplace_gradient(part, state, hold_weights=True)[1]
 
 
-def _joint_value(part: Part, parameters: Parameters) -> tuple[float, float]:
+def joint_value(part: Part, parameters: Parameters) -> tuple[float, float]:
+    """The penalised log-likelihood at the part's last mode, and log det H - log det P."""
     state = last_state(part, parameters)
     return state.value + part.constant, part.solver.logdet() - state.point.prior.logdet
 

@@ -20,6 +20,7 @@ from sparseglmm.families.base import Family
 from sparseglmm.families.rows import RowFamily
 from sparseglmm.families.working import RowTangent, working_derivatives
 from sparseglmm.methods.linearised import equations as linearised
+from sparseglmm.methods.linearised.result import LinearisedResult
 
 #: m = (1 + k a) ** -0.5. The logistic curve is close to Phi(sqrt(k) eta).
 _ATTENUATION = {"probit": 1.0, "logit": (16 * math.sqrt(3) / (15 * math.pi)) ** 2}
@@ -83,4 +84,6 @@ class _Linearisation:
         return np.einsum("sn,sn->n", design, products)
 
 
-METHOD = Method("gar", estimate, reml="all", options=linearised.OPTIONS)
+METHOD = Method(
+    "gar", estimate, reml="all", options=linearised.OPTIONS, result_class=LinearisedResult
+)

@@ -16,6 +16,7 @@ from sparseglmm.families.binomial import trials_of
 from sparseglmm.families.rows import RowDerivatives, RowFamily
 from sparseglmm.families.working import RowTangent, Tangent, working_derivatives
 from sparseglmm.methods.linearised import equations as linearised
+from sparseglmm.methods.linearised.result import LinearisedResult
 
 _NOTE = (
     "MQL's coefficients describe the mean over all groups, not the effect within one, and its "
@@ -93,4 +94,6 @@ def _share(probability: Array) -> Callable[[Array], Array]:
     return lambda values: np.where(probability > 0, probability * values, 0.0)
 
 
-METHOD = Method("mql", estimate, reml="all", options=linearised.OPTIONS)
+METHOD = Method(
+    "mql", estimate, reml="all", options=linearised.OPTIONS, result_class=LinearisedResult
+)

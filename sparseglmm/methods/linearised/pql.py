@@ -7,6 +7,7 @@ from sparseglmm.engine.part import Part
 from sparseglmm.families.base import Family
 from sparseglmm.families.working import FisherWeights
 from sparseglmm.methods.linearised import equations as linearised
+from sparseglmm.methods.linearised.result import PqlResult
 
 
 def estimate(model: Model, settings: Settings) -> Estimate:
@@ -20,5 +21,10 @@ def working_family(family: Family, part: Part, parameters: Parameters) -> Family
 
 
 METHOD = Method(
-    "pql", estimate, reml="all", options=linearised.OPTIONS, has_conditional_scores=True
+    "pql",
+    estimate,
+    reml="all",
+    options=linearised.OPTIONS,
+    has_conditional_scores=True,
+    result_class=PqlResult,
 )

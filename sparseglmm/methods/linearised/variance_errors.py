@@ -35,8 +35,8 @@ def variance_covariance(
     data_df: float,
     *,
     has_scale: bool,
-) -> tuple[Array, str]:
-    """The covariance of the parameters after the location ones, and a note on its method.
+) -> tuple[Array, float, str]:
+    """The covariance of the parameters after the location ones, that of log(scale), and a note.
 
     `kind` is "information" (expected where possible), "moment" or "average" (information).
     The parts must hold their modes for x, and are of no use for fitting afterwards.
@@ -61,7 +61,7 @@ def variance_covariance(
     free_theta = free.copy()
     free_theta[layout.alpha] = False
     try:
-        information = _expected_information(
+        information, residual_df = _expected_information(
             objective, x, free_theta, data_df if has_scale or has_dispersion else None
         )
     except _SingularEquations:
@@ -71,7 +71,8 @@ def variance_covariance(
     order = [*np.flatnonzero(free_theta), *[first] * has_dispersion]
     covariance[np.ix_(order, order)] = inverse[: len(order), : len(order)]
     if kind == "information":
-        return covariance[first:, first:], "Variances have standard errors from their information."
+        note = "Variances have standard errors from their information."
+        return covariance[first:, first:], inverse[-1, -1] if has_scale else np.nan, note
     counts = np.zeros(len(x))
     for theta, count in zip(layout.theta, problem.level_counts):
         counts[theta] = count
@@ -80,13 +81,18 @@ def variance_covariance(
     covariance[free_theta, free_theta] = (
         x[free_theta] ** 4 * np.diag(information)[:n_free] / (4 * counts[free_theta] ** 2)
     )
-    return covariance[first:, first:], "Variances have standard errors from the moment formula."
+    # Pearson's statistic over the scale has mean tr(P R) and variance 2 tr[(P R)^2], which is four
+    # times the information for log(scale).
+    of_scale = 4 * information[-1, -1] / residual_df**2 if has_scale else np.nan
+    note = "Variances have standard errors from the moment formula."
+    return covariance[first:, first:], of_scale, note
 
 
-def _from_average(average: Array, free: Array, first: int) -> tuple[Array, str]:
+def _from_average(average: Array, free: Array, first: int) -> tuple[Array, float, str]:
     covariance = np.zeros_like(average)
     covariance[np.ix_(free, free)] = positive_inverse(average[np.ix_(free, free)])
-    return covariance[first:, first:], "Variances have standard errors from average information."
+    note = "Variances have standard errors from average information."
+    return covariance[first:, first:], np.nan, note
 
 
 def _is_linear_in_covariances(layout: Layout) -> bool:
@@ -101,8 +107,11 @@ def _has_only_variances(layout: Layout) -> bool:
 
 def _expected_information(
     fitted: MarginalObjective, x: Array, free: Array, data_df: float | None
-) -> Array:
-    """For the free entries of theta, then log(phi) if the data's degrees of freedom are given."""
+) -> tuple[Array, float]:
+    """For the free entries of theta, then log(phi) if the data's degrees of freedom are given.
+
+    With it come the degrees of freedom that the fit leaves.
+    """
     problem, layout = fitted.problem, fitted.problem.layout
     problem.map(_hold_weights, layout.unpack(x))
     objective = type(fitted)(
@@ -130,7 +139,7 @@ def _expected_information(
         hessian[theta, theta] -= 2 * np.einsum("ab,kac,lbc->kl", by_covariance, slopes, slopes)
     information = 0.5 * (hessian + hessian.T)[np.ix_(indices, indices)]
     if data_df is None:
-        return information
+        return information, np.nan
 
     obs, sides = problem.model.observations, []
     for sign in (1, -1):
@@ -141,7 +150,7 @@ def _expected_information(
     slope = (sides[0].value - sides[1].value) / (2 * _SCALE_STEP)
     bend = (sides[0].value - 2 * base.value + sides[1].value) / _SCALE_STEP**2
     of_scale = bend - slope + 0.5 * data_df
-    return np.block([[information, cross[:, None]], [cross, of_scale]])
+    return np.block([[information, cross[:, None]], [cross, of_scale]]), data_df - 2 * slope
 
 
 def _hold_weights(part: Part, parameters: Parameters) -> None:

@@ -19,6 +19,7 @@ from sparseglmm.overdispersion.quasi.family import Quasi
 DESCRIPTIONS = {
     "moment": "the method of moments",
     "eql": "extended quasi-likelihood",
+    "eql_variance": "extended quasi-likelihood of the whole variance function",
     "pl": "pseudo-likelihood",
     "brooks": "maximum likelihood (Brooks)",
 }
@@ -48,7 +49,8 @@ def dispersion_equation(
         return likelihood_terms
 
     nominal, excess = family.nominal, family.excess(obs, family.mean(eta))
-    squares = (nominal.unit_deviance if method == "eql" else nominal.pearson_squares)(obs, eta, ())
+    is_deviance = method in ("eql", "eql_variance")
+    squares = (nominal.unit_deviance if is_deviance else nominal.pearson_squares)(obs, eta, ())
     counted = 1.0 if obs.trials is None else obs.trials > 0
 
     def terms(predictor: Array) -> Terms:
@@ -56,7 +58,9 @@ def dispersion_equation(
         ratio = phi * excess + (not family.form.is_constant)
         ratio = np.where(ratio > 0, ratio, np.nan)
         scaled, slope = squares / ratio, excess / ratio
-        if method == "moment" and not family.form.is_constant:
+        if method == "eql_variance" and family.form.depends_on_mean:
+            score, information = _whole_variance_terms(family, obs, eta, phi, kappa)
+        elif method == "moment" and not family.form.is_constant:
             score, information = scaled - kappa, scaled * slope
         else:
             score, information = (scaled - kappa) * slope, (2 * scaled - kappa) * slope**2
@@ -65,3 +69,18 @@ def dispersion_equation(
         return Terms(score * counted, information * counted)
 
     return terms
+
+
+def _whole_variance_terms(
+    family: Quasi, obs: Observations, eta: Array, phi: Array, kappa: float
+) -> Terms:
+    """The terms for phi where it is part of the variance function, and so of the deviance."""
+    excess = family.excess_at_response(obs)
+    slope = excess / np.where(1 + phi * excess > 0, 1 + phi * excess, np.nan)
+    score, information = -kappa * slope, -kappa * slope**2
+    for t, weights in family.path(obs, family.mean(eta)):
+        excess = np.where(weights > 0, family.excess(obs, t), 0.0)
+        ratio = np.where(1 + phi * excess > 0, 1 + phi * excess, np.nan)
+        pull = weights * excess / ratio**2
+        score, information = score + pull, information + 2 * pull * excess / ratio
+    return Terms(score, information)

@@ -128,6 +128,8 @@ class _Equations:
                 alpha, change = self.improve_alpha(alpha, self.eta(beta))
                 phi = self.phi(alpha)
                 is_low = self.ratio(self.eta(beta), phi) < _COLLAPSED
+                if self.method == "eql_variance":  # it takes the variance at the response too
+                    is_low |= 1 + phi * self.family.excess_at_response(self.obs) < _COLLAPSED
                 if is_low.any() and not self.family.form.is_constant:
                     return None
             previous = beta
@@ -172,6 +174,27 @@ class QuasiEstimate(Estimate):
     df_resid: float
     #: Whether the equation for the dispersion had no root, so that it was set to zero.
     is_collapsed: bool
+
+
+def check_excess(model: Model, method: str | None) -> None:
+    """Raise unless f can be computed wherever the method needs it, and gives phi an effect."""
+    family, obs = model.family, model.observations
+    assert isinstance(family, Quasi)
+    call = "f(mu)" if family.support.is_count else "f(p, m)"
+    try:
+        excess = family.excess(obs, family.start_mean(obs))
+    except (TypeError, ValueError) as error:
+        raise ModelError(
+            f"variance= is called as {call} with arrays, and must give a number per row: {error}"
+        ) from error
+    if excess.shape != obs.y.shape or not (np.isfinite(excess) & (excess >= 0)).all():
+        raise ModelError(f"In the variance, {call} must be finite and at least 0 in every row.")
+    if family.held is None and not excess.any():
+        raise ModelError(f"In the variance, {call} is 0 in every row, so phi has no effect.")
+    if method == "eql_variance" and not np.isfinite(family.excess_at_response(obs)).all():
+        raise ModelError(
+            f'method="eql_variance" needs {call} to be finite at every response. Use method="eql".'
+        )
 
 
 def estimate(model: Model, settings: Settings, start: Array | None = None) -> QuasiEstimate:

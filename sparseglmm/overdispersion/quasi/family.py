@@ -3,7 +3,7 @@
 The variance is the binomial or Poisson one times a ratio c, which is phi or 1 + phi * f.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -119,14 +119,23 @@ class Quasi(ExtendedFamily):
             return deviance
         # A negative phi can take the variance to zero on the way to an outlying response.
         least = np.where(phi < 0, 0.1 * ratio, 0.0)
+        for t, weights in self.path(obs, mean):
+            change = 1 / np.maximum(self.ratio(obs, t, phi), least) - 1 / ratio
+            deviance += np.where(weights > 0, weights * change, 0.0)
+        return np.maximum(deviance, 0.0)
+
+    def path(self, obs: Observations, mean: Array) -> Iterator[tuple[Array, Array]]:
+        """Points t from each mean to its response, and their weights in the nominal deviance."""
         difference = np.nan_to_num(self.response(obs) - mean)
         for remaining, weight in zip(_NODES, _WEIGHTS):
             t = mean + difference * (1 - remaining)
-            change = 1 / np.maximum(self.ratio(obs, t, phi), least) - 1 / ratio
             nominal = t if self.support.is_count else t * (1 - t) / trials_of(obs)
-            term = 2 * weight * remaining * difference**2 * change / nominal
-            deviance += np.where(nominal > 0, term, 0.0)
-        return np.maximum(deviance, 0.0)
+            yield t, np.where(nominal > 0, 2 * weight * remaining * difference**2 / nominal, 0.0)
+
+    def excess_at_response(self, obs: Observations) -> Array:
+        """f with each response in place of its mean; 0 for a row of no trials."""
+        response = self.response(obs)
+        return np.where(np.isnan(response), 0.0, self.excess(obs, np.nan_to_num(response)))
 
     def simulate(
         self, obs: Observations, eta: Array, auxiliary: Predictors, rng: np.random.Generator

@@ -14,14 +14,17 @@ from sparseglmm.engine.estimate import Settings
 from sparseglmm.engine.model import Model
 from sparseglmm.errors import BoundaryWarning, ModelError, warn
 from sparseglmm.families.base import Family
+from sparseglmm.families.multinomial import Multinomial
 from sparseglmm.families.rows import RowFamily
 from sparseglmm.fitting.build import read_model
 from sparseglmm.fitting.finish import warn_about
 from sparseglmm.fitting.request import Request, given, resolve_family
+from sparseglmm.overdispersion.quasi import multinomial
 from sparseglmm.overdispersion.quasi.dispersion import DESCRIPTIONS, LIKELIHOODS
-from sparseglmm.overdispersion.quasi.equations import METHOD, estimate
+from sparseglmm.overdispersion.quasi.equations import METHOD, check_excess, estimate
 from sparseglmm.overdispersion.quasi.family import Quasi, VarianceForm
 from sparseglmm.overdispersion.quasi.result import QuasiResult
+from sparseglmm.results.labels import Labels
 
 #: The exponents of each family's named variances.
 _VARIANCES: dict[str, dict[str, tuple[float, ...]]] = {
@@ -42,6 +45,7 @@ def quasi(
     dispersion: str | float | None = None,
     dispersion_link: str | None = None,
     link: str | None = None,
+    reference: Any = None,
     trials: Any = None,
     offset: Any = None,
     freq_weights: Any = None,
@@ -49,33 +53,36 @@ def quasi(
     max_iterations: int = 200,
     threads: int | None = None,
     progress: bool | None = None,
-) -> QuasiResult:
+) -> QuasiResult | multinomial.QuasiMultinomialResult:
     """Fit proportions or counts from a model of their mean and variance alone.
 
     Parameters
     ----------
     formula, data
         As in `fit`, without random terms.
-    family : {"binomial", "poisson"}
-        It gives the nominal variance V: ``m p (1 - p)`` for m trials, or ``mu``.
+    family : {"binomial", "poisson", "multinomial"}
+        It gives the nominal variance V: ``m p (1 - p)`` for m trials, ``mu``, or the multinomial
+        covariance of the counts in ``cbind(...)``.
     variance : str or callable
         "constant" is ``phi V``. The others are ``V (1 + phi f)``, where phi may be negative and
         f is ``m - 1`` for "beta_binomial", ``(m - 1) p (1 - p)`` for "logistic_normal", ``mu``
         for "negative_binomial", and ``(m - 1)^a (p (1 - p))^b`` or ``mu^a`` for "general".
-        A function of arrays, ``f(p, m)`` or ``f(mu)``, gives f itself.
+        A function of arrays, ``f(p, m)`` or ``f(mu)``, gives f itself. The multinomial takes
+        "constant", or Morel and Koehler's "diagonal" or "unstructured" matrix of scales.
     exponents : (float, float) or float, optional
         (a, b) or a, for ``variance="general"``.
-    method : {"moment", "eql", "pl", "brooks"}, default "moment"
+    method : {"moment", "eql", "eql_variance", "pl", "brooks"}, default "moment"
         How phi is estimated: by matching Pearson's statistic, by extended quasi-likelihood, by
         pseudo-likelihood, or from the beta-binomial or negative binomial likelihood. With the
         constant variance, "moment" gives the Pearson scale and "eql" the deviance scale.
+        "eql_variance" puts ``1 + phi f`` into the deviance, where "eql" divides by it.
     df_correction : bool, default True
         Allow for the estimated coefficients. It does not apply to "brooks".
     dispersion : float or str, optional
         A value at which phi is held, or a one-sided formula for it, such as ``"~ group"``.
     dispersion_link : {"log", "identity"}, optional
         For a dispersion formula. The default is log for "constant" and identity for the others.
-    link, trials, offset, freq_weights, context, max_iterations, threads, progress
+    link, reference, trials, offset, freq_weights, context, max_iterations, threads, progress
         As in `fit`.
 
     Returns
@@ -91,11 +98,35 @@ def quasi(
     >>> round(model.dispersion, 3)
     1.862
     """
-    nominal = resolve_family(family, link).for_empirical_variance()
+    nominal = resolve_family(family, link, reference=reference).for_empirical_variance()
+    formula, limit = (
+        with_context(formula, context, data),
+        check_count("max_iterations", max_iterations),
+    )
+    row_args = given(trials=trials, offset=offset, freq_weights=freq_weights)
+    if isinstance(nominal, Multinomial):
+        for name in given(
+            exponents=exponents,
+            method=method,
+            df_correction=df_correction,
+            dispersion_link=dispersion_link,
+        ):
+            raise ModelError(f"{name}= does not apply to the multinomial family.")
+        settings = _multinomial_settings(variance, dispersion, limit)
+        request = Request(
+            multinomial.QuasiMultinomial(reference=nominal.reference), row_args=row_args
+        )
+        with computing(threads), progress_bar(progress, "sparseglmm"):
+            model, labels = _read(formula, data, request)
+            scaled = multinomial.QuasiMultinomialResult(
+                model, labels, settings, multinomial.estimate(model, settings)
+            )
+            warn_about(scaled)
+        return scaled
     if nominal.name not in _VARIANCES or not isinstance(nominal, RowFamily):
         raise ModelError(
-            f'sg.quasi takes family="binomial" or "poisson", not {nominal.name}; variance= says '
-            "how the variance departs from theirs."
+            f'sg.quasi takes family="binomial", "poisson" or "multinomial", not {nominal.name}; '
+            "variance= says how the variance departs from theirs."
         )
     form, held = _variance_form(nominal.name, variance, exponents), _held(dispersion)
     options = _options(form, method, df_correction, is_held=held is not None)
@@ -103,20 +134,31 @@ def quasi(
     scale = _dispersion_link(form, options["method"], dispersion_link, formula_of_phi)
     request = Request(
         family=Quasi(nominal, form, scale, held),
-        row_args=given(trials=trials, offset=offset, freq_weights=freq_weights),
+        row_args=row_args,
         side_formulas=given(dispersion=with_context(formula_of_phi, context, data)),
     )
-    limit = check_count("max_iterations", max_iterations)
     settings = Settings(METHOD, max_iterations=limit, options=options)
     with computing(threads), progress_bar(progress, "sparseglmm"):
-        model, labels = read_model(with_context(formula, context, data), data, request)
-        _check_model(model)
+        model, labels = _read(formula, data, request)
+        check_excess(model, options["method"])
         found = estimate(model, settings)
         result = QuasiResult(model, labels, settings, found)
         warn_about(result)
     if found.is_collapsed:
         warn(found.notes[0], BoundaryWarning)
     return result
+
+
+def _multinomial_settings(variance: Any, dispersion: Any, limit: int) -> Settings:
+    check_choice("For the multinomial family, variance", variance, multinomial.VARIANCES)
+    is_positive = _is_number(dispersion) and dispersion > 0
+    if dispersion is not None and not (is_positive and variance == "constant"):
+        raise ModelError(
+            "For the multinomial family, dispersion= takes only a positive number, at which it "
+            'holds the scale of variance="constant".'
+        )
+    options = {"variance": variance, "held": _held(dispersion)}
+    return Settings(multinomial.METHOD, max_iterations=limit, options=options)
 
 
 def _variance_form(family: str, variance: Any, exponents: Any) -> VarianceForm:
@@ -184,22 +226,11 @@ def _dispersion_link(form: VarianceForm, method: str, link: str | None, formula:
     return "log" if form.is_constant and formula is not None else "identity"
 
 
-def _check_model(model: Model) -> None:
-    family, obs = model.family, model.observations
-    assert isinstance(family, Quasi)
+def _read(formula: str, data: Any, request: Request) -> tuple[Model, Labels]:
+    model, labels = read_model(formula, data, request)
     if model.terms:
         raise ModelError(
             "sg.quasi takes no random terms. Use sg.fit with the beta_binomial or "
             'negative_binomial family, or with method="pql" and scale="estimate".'
         )
-    call = "f(mu)" if family.support.is_count else "f(p, m)"
-    try:
-        excess = family.excess(obs, family.start_mean(obs))
-    except (TypeError, ValueError) as error:
-        raise ModelError(
-            f"variance= is called as {call} with arrays, and must give a number per row: {error}"
-        ) from error
-    if excess.shape != obs.y.shape or not (np.isfinite(excess) & (excess >= 0)).all():
-        raise ModelError(f"In the variance, {call} must be finite and at least 0 in every row.")
-    if family.held is None and not excess.any():
-        raise ModelError(f"In the variance, {call} is 0 in every row, so phi has no effect.")
+    return model, labels

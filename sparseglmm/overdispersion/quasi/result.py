@@ -2,13 +2,17 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
+from sparseglmm._checks import check_choice
 from sparseglmm._threads import computing
 from sparseglmm.errors import ModelError
 from sparseglmm.families.links import get_link
+from sparseglmm.overdispersion.quasi import criteria
 from sparseglmm.overdispersion.quasi import equations as quasi
 from sparseglmm.overdispersion.quasi.family import Quasi
 from sparseglmm.results import parameters
@@ -16,7 +20,19 @@ from sparseglmm.results.fit import FitResult
 from sparseglmm.results.summary import Summary
 
 
-class QuasiResult(FitResult):
+class MeanVarianceResult(FitResult):
+    """What all the results of `quasi` share."""
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """A report to print, with 1 - `alpha` confidence limits."""
+        return replace(super().summary(alpha), title="Quasi-likelihood model")
+
+    def _deviance_at(self, maximal: Any) -> float:
+        """The scaled deviance of this model, fitted with the dispersion of a larger one."""
+        raise NotImplementedError
+
+
+class QuasiResult(MeanVarianceResult):
     """A model of a mean and a variance, as `quasi` returns it. It has no likelihood."""
 
     _estimate: quasi.QuasiEstimate
@@ -55,9 +71,70 @@ class QuasiResult(FitResult):
             rows = self.family.scaled_deviance(obs, eta, self.family.phi(auxiliary))
         return float(obs.weighted(rows).sum())
 
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """A report to print, with 1 - `alpha` confidence limits."""
-        return replace(super().summary(alpha), title="Quasi-likelihood model")
+    @property
+    def extended_quasi_likelihood(self) -> float:
+        """Nelder and Pregibon's Q+ at the estimates, without a correction for degrees of freedom."""
+        is_whole = self._settings.options["method"] == "eql_variance"
+        return self._criterion("eql_variance" if is_whole else "eql", corrected=False)
+
+    @property
+    def pseudo_likelihood(self) -> float:
+        """The normal log-likelihood of the responses, with the fitted means and variances."""
+        return self._criterion("pl", corrected=False)
+
+    def exponent_profile(self, values: Any, *, exponent: str = "a") -> pd.DataFrame:
+        """Refit the model at other values of an exponent of its variance.
+
+        The fit's `method` must be "eql", "eql_variance" or "pl", whose criterion is profiled.
+
+        Parameters
+        ----------
+        values : sequence of float
+            The values to try. The best one between them is added.
+        exponent : {"a", "b"}
+            Which exponent of ``(m - 1)^a (p (1 - p))^b`` or ``mu^a`` varies.
+
+        Returns
+        -------
+        DataFrame
+            For each value, the ``dispersion`` (its mean, if it has a formula), the ``criterion``,
+            and its test against the best value, as ``statistic`` and ``p_value``. They are NaN
+            where the equations have no solution.
+        """
+        names = ("a", "b")[: len(self.family.form.exponents)]
+        if not names:
+            raise ModelError(
+                'This variance has no exponent. Fit with variance="general", whose exponents of '
+                "zero give the constant variance."
+            )
+        position = names.index(check_choice("exponent", exponent, names))
+        grid = np.atleast_1d(np.asarray(values))
+        if (
+            grid.dtype.kind not in "iuf"
+            or grid.ndim > 1
+            or not (grid.size and np.isfinite(grid).all())
+        ):
+            raise ModelError(
+                f"values must be a list of numbers, such as [0, 1, 2], not {values!r}."
+            )
+        with computing():
+            found = criteria.exponent_profile(
+                self._model, self._settings, np.unique(grid), position
+            )
+        index = pd.Index(list(found), name=exponent)
+        table = pd.DataFrame(list(found.values()), index, ["dispersion", "criterion"])
+        statistic = 2 * (table["criterion"].max() - table["criterion"])
+        return table.assign(statistic=statistic, p_value=special.chdtrc(1, statistic))
+
+    def _criterion(self, method: str, *, corrected: bool) -> float:
+        with computing():
+            return criteria.criterion(self._model, self._estimate, method, corrected=corrected)
+
+    def _deviance_at(self, maximal: "QuasiResult") -> float:
+        if self.family.form != maximal.family.form:
+            raise ModelError("An analysis of deviance needs quasi fits with the same variance=.")
+        phi = maximal.family.phi(maximal._predictors[1])
+        return quasi.scaled_deviance_at(self._model, self._settings, phi)
 
     def _likelihood_facts(self) -> list[tuple[str, str]]:
         deviance = f"{self.scaled_deviance:,.3f} on {self.df_resid:,} degrees of freedom"
@@ -65,22 +142,38 @@ class QuasiResult(FitResult):
 
 
 def analysis_of_deviance(
-    small: QuasiResult, large: QuasiResult, maximal: QuasiResult
+    small: MeanVarianceResult, large: MeanVarianceResult, maximal: MeanVarianceResult
 ) -> tuple[float, int, int | None, str]:
     """Test one model within another, with both at the dispersion of `maximal`.
 
     Returns the statistic, its degrees of freedom (two for F), and its name.
     """
-    if not small.family.form == large.family.form == maximal.family.form:
-        raise ModelError("An analysis of deviance needs quasi fits with the same variance=.")
-    phi, df = maximal.family.phi(maximal._predictors[1]), len(large._values) - len(small._values)
-    small_deviance, other = (
-        quasi.scaled_deviance_at(f._model, f._settings, phi) for f in (small, large)
-    )
-    change = max(small_deviance - other, 0.0)
-    if maximal.family.held is not None:
+    df = len(large._values) - len(small._values)
+    change = max(small._deviance_at(maximal) - large._deviance_at(maximal), 0.0)
+    if math.isinf(maximal._estimate.df):  # the dispersion was held
         return change, df, None, "Scaled deviance"
     return change / df, df, maximal.df_resid, "F"
+
+
+def dispersion_change(small: MeanVarianceResult, large: MeanVarianceResult) -> tuple[float, str]:
+    """Twice the gain from a larger dispersion formula, and the name of what has gained."""
+    assert isinstance(small, QuasiResult) and isinstance(large, QuasiResult)
+    what = "A test between dispersion formulas"
+    methods = [criteria.require_criterion(f._model, f._settings, what) for f in (small, large)]
+    corrections = [fit._settings.options["df_correction"] for fit in (small, large)]
+    has_formula = small._model.auxiliary.designs[0].matrix is not None
+    for name, differs in {
+        "variance": small.family.form != large.family.form,
+        "method": methods[0] != methods[1],
+        "df_correction": corrections[0] != corrections[1],
+        "dispersion_link": has_formula
+        and small.family.dispersion_link != large.family.dispersion_link,
+    }.items():
+        if differs:
+            raise ModelError(f"{what} needs quasi fits with the same {name}=.")
+    lower, upper = (f._criterion(methods[0], corrected=corrections[0]) for f in (small, large))
+    name = criteria.CRITERIA[methods[0]] + ", corrected for degrees of freedom" * corrections[0]
+    return max(2 * (upper - lower), 0.0), name
 
 
 def _variance_formula(family: Quasi) -> str:
