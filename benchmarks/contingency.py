@@ -7,8 +7,8 @@ import argparse
 
 import numpy as np
 
+from benchmarks.calibration.contingency import MODELS, POOLED, draw, margins_vary
 from benchmarks.harness import hardware, markdown_table, measure_function
-from benchmarks.simulate_contingency import MODELS, POOLED, draw, margins_vary
 
 
 def prepare(method, estimator, clusters):

@@ -1,6 +1,6 @@
-"""Simulate sg.adjust_se: its coverage, and tables 9.1 and 9.2 of Chowdhury (1998).
+"""Repeat the simulation of `adjust_se` in tables 9.1 and 9.2 of Chowdhury (1998).
 
-python -m benchmarks.simulate_adjustment {coverage,tables} [--replicates N]
+python -m benchmarks.adjustment_tables [--replicates 150] [--outer 3]
 """
 
 import argparse
@@ -11,56 +11,6 @@ from scipy import special
 
 import sparseglmm as sg
 from benchmarks.harness import markdown_table
-
-SIZES = {
-    "100 of 20 rows": np.full(100, 20),
-    "90 of 5, 10 of 155": np.repeat([5, 155], [90, 10]),
-    "500 of 4": np.full(500, 4),
-    "12 of 50": np.full(12, 50),
-}
-VARIANCE, BETA = 0.5, np.array([-0.5, 0.5, 0.5])
-
-
-def marginal_coefficients(X):
-    """What the logistic fit estimates: its fit to the probabilities averaged over the effects."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(30)
-    mean = special.expit((X @ BETA)[:, None] + np.sqrt(VARIANCE) * nodes) @ weights / weights.sum()
-    beta = BETA.copy()
-    for _ in range(10):
-        p = special.expit(X @ beta)
-        beta += np.linalg.solve((X.T * p * (1 - p)) @ X, X.T @ (mean - p))
-    return beta
-
-
-def coverage(replicates):
-    """Of 95% intervals for a covariate of the cluster, and one of the row."""
-    methods = {
-        "unadjusted": lambda fit, g: fit,
-        "mixed, variance given": lambda fit, g: sg.adjust_se(fit, g, VARIANCE),
-        "mixed, estimated": lambda fit, g: sg.adjust_se(fit, g),
-        "sandwich, variance given": lambda fit, g: sg.adjust_se(fit, g, VARIANCE, kind="sandwich"),
-        "sandwich, estimated": lambda fit, g: sg.adjust_se(fit, g, kind="sandwich"),
-        "robust_se, CR1": lambda fit, g: sg.robust_se(fit, g),
-        "robust_se, CR2": lambda fit, g: sg.robust_se(fit, g, kind="CR2"),
-    }
-    covered = np.zeros((len(methods), len(SIZES), 2))
-    for column, sizes in enumerate(SIZES.values()):
-        rng, g = np.random.default_rng(column), np.repeat(np.arange(len(sizes)), sizes)
-        X = np.column_stack([np.ones(len(g)), g % 2, rng.normal(size=len(g))])
-        target = marginal_coefficients(X)[1:]
-        for _ in range(replicates):
-            eta = X @ BETA + np.sqrt(VARIANCE) * rng.normal(size=len(sizes))[g]
-            fit = sg.fit_arrays(eta > rng.logistic(size=len(g)), X, family="binomial")
-            for row, method in enumerate(methods.values()):
-                lower, upper = method(fit, g).conf_int().to_numpy()[1:].T
-                covered[row, column] += (lower < target) & (target < upper)
-    rows = [
-        [name, *(f"{between:.1f} / {within:.1f}" for between, within in 100 * hits / replicates)]
-        for name, hits in zip(methods, covered)
-    ]
-    print(markdown_table(["standard errors", *SIZES], rows))
-    print(f"\nMonte Carlo error at 95%: {100 * np.sqrt(0.95 * 0.05 / replicates):.1f} points")
-
 
 #: Sign of beta, variances, their printed mean estimates, and for each coefficient the printed mean
 #: estimates (GLM, GLMM), mean errors (GLM, GLMM, adjusted) and standard deviations (GLM, GLMM).
@@ -119,15 +69,11 @@ def tables(replicates, n_outer):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("study", choices=["coverage", "tables"])
-    parser.add_argument("--replicates", type=int)
+    parser.add_argument("--replicates", type=int, default=150)
     parser.add_argument("--outer", type=int, default=3, help="groups of table 9.2's second term")
     options = parser.parse_args()
     warnings.simplefilter("error", sg.errors.ConvergenceWarning)
-    if options.study == "coverage":
-        coverage(options.replicates or 400)
-    else:
-        tables(options.replicates or 150, options.outer)
+    tables(options.replicates, options.outer)
 
 
 if __name__ == "__main__":

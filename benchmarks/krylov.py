@@ -1,4 +1,4 @@
-"""How far the Krylov solver lies from the direct one: `python -m benchmarks.simulate_krylov`."""
+"""How far the Krylov solver lies from the direct one: `python -m benchmarks.krylov`."""
 
 import argparse
 

@@ -1,0 +1,1 @@
+"""The level of each test and the coverage of each interval, by simulation."""
