@@ -10,7 +10,16 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benchmarks.calibration import areas, contingency, corrections, informative, methods, mixed_tests, overdispersion, surveys
+from benchmarks.calibration import (
+    areas,
+    contingency,
+    corrections,
+    informative,
+    methods,
+    mixed_tests,
+    overdispersion,
+    surveys,
+)
 from benchmarks.calibration.study import SAMPLES, load, run
 
 STUDIES = {
@@ -49,7 +58,10 @@ def main():
     parser.add_argument("--folder", type=Path, default=default)
     options = parser.parse_args()
     studies = {name: STUDIES[name] for name in _chosen(STUDIES, options.studies or None)}
-    known = {*STUDIES, *(n for study in studies.values() for n in (*study.designs, *study.analyses))}
+    known = {
+        *STUDIES,
+        *(n for study in studies.values() for n in (*study.designs, *study.analyses)),
+    }
     if unknown := {*options.studies, *(options.designs or ()), *(options.analyses or ())} - known:
         parser.error(f"unknown: {sorted(unknown)}. The names are {sorted(known)}.")
     for name, study in studies.items():

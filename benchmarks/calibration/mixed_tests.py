@@ -49,7 +49,11 @@ def report(cells):
         ("normal, `arm`: Wald chi-squared", "linear", few),
         ("the same by `satterthwaite()`", "satterthwaite", level()),
         ("the same by `kenward_roger()`", "kenward_roger", level()),
-        ("binary, coverage of the variance's profile limits", "profile", tables.coverage("covers", 'method="auto"')),
+        (
+            "binary, coverage of the variance's profile limits",
+            "profile",
+            tables.coverage("covers", 'method="auto"'),
+        ),
     ]
     return [tables.by_design(cells, "level", rows)]
 

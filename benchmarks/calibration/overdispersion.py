@@ -84,5 +84,7 @@ def by_simulation(sample):
 MIXED_STUDY = Study(
     {"30 clusters of 8 counts": clustered_counts},
     {"simulation": by_simulation},
-    lambda cells: [tables.by_design(cells, "level", [("simulation", "simulation", tables.level())])],
+    lambda cells: [
+        tables.by_design(cells, "level", [("simulation", "simulation", tables.level())])
+    ],
 )

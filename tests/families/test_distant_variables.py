@@ -16,7 +16,9 @@ def assert_same(distant, near, key):
     assert distant.converged
     assert distant.llf == pytest.approx(near.llf, abs=1e-6)
     ours, theirs = (fit.submodels[key].tidy().iloc[-1] for fit in (distant, near))
-    assert_allclose(ours[["estimate", "std_error"]].tolist(), theirs[["estimate", "std_error"]].tolist(), 1e-3)
+    assert_allclose(
+        ours[["estimate", "std_error"]].tolist(), theirs[["estimate", "std_error"]].tolist(), 1e-3
+    )
     new = DATA[:5].assign(year=2020, since=2020 - DATA["year"].mean())
     assert_allclose(*(f.predict_interval(new, effects="zero") for f in (distant, near)), atol=1e-4)
 
@@ -52,7 +54,8 @@ def test_a_rare_reference_level_keeps_the_unit_scale():
 def test_a_distant_scale_variable_in_a_dask_frame():
     frame = pytest.importorskip("dask.dataframe").from_pandas(DATA, npartitions=3)
     spread, local = (
-        sg.fit("grade ~ x + (1 | g)", data, "ordinal", dispersion="~ year") for data in (frame, DATA)
+        sg.fit("grade ~ x + (1 | g)", data, "ordinal", dispersion="~ year")
+        for data in (frame, DATA)
     )
     assert_same(spread, local, "dispersion")
     assert_allclose(spread.params, local.params, rtol=1e-5)

@@ -94,16 +94,26 @@ def test_independence_against_geepack():
 
 
 def test_two_categories_are_the_binomial_model():
-    data, options = DATA.assign(y=DATA["y"] // 2), {"correlation": "exchangeable", "se": "mancl_derouen"}
+    data, options = (
+        DATA.assign(y=DATA["y"] // 2),
+        {"correlation": "exchangeable", "se": "mancl_derouen"},
+    )
     ordinal, binary = fitted(data, **options), fitted(data, family="binomial", **options)
     assert_allclose(ordinal.conf_int(), binary.conf_int().iloc[1:], rtol=1e-5)
     assert_allclose([ordinal.qic, ordinal.qicu], [binary.qic, binary.qicu], rtol=1e-6)
-    assert_allclose(ordinal.predict_interval(data).xs(1, axis=1, level=1), binary.predict_interval(data), rtol=1e-4)
+    assert_allclose(
+        ordinal.predict_interval(data).xs(1, axis=1, level=1),
+        binary.predict_interval(data),
+        rtol=1e-4,
+    )
 
 
 def test_outputs_under_independence_are_those_of_the_likelihood():
     family = sg.families.Ordinal("cloglog", thresholds="equidistant")
-    fit, plain = fitted(family=family, offset="time"), sg.fit("y ~ arm + x", DATA, family, offset="time")
+    fit, plain = (
+        fitted(family=family, offset="time"),
+        sg.fit("y ~ arm + x", DATA, family, offset="time"),
+    )
     assert_allclose(fit.thresholds, plain.thresholds, atol=1e-5)
     assert_allclose(fit.predict(), plain.predict(DATA), atol=1e-5)
     assert_allclose(fit.margins("arm").params, plain.margins("arm").params, atol=1e-5)
@@ -115,7 +125,9 @@ def test_outputs_under_independence_are_those_of_the_likelihood():
 
 def test_sampling_weights_count_clusters():
     fit = fitted(correlation="exchangeable", survey=sg.Survey(weights="w"))
-    copies = pd.concat([DATA[DATA["w"] > k].assign(g=lambda d, k=k: d["g"] + 100 * k) for k in range(3)])
+    copies = pd.concat(
+        [DATA[DATA["w"] > k].assign(g=lambda d, k=k: d["g"] + 100 * k) for k in range(3)]
+    )
     repeated = fitted(copies, correlation="exchangeable")
     assert_allclose([*fit.params, *fit.thresholds], [*repeated.params, *repeated.thresholds], 1e-5)
     design = sg.Survey(weights="w", psu="g")

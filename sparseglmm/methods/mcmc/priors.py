@@ -175,7 +175,10 @@ class _AuxiliaryCoordinates:
         self.dispersion: int | None = None
         #: By position, the links of those that are reported on their own scale.
         self._links: dict[int, Link] = {}
-        self._is_normal, self._is_logit = np.ones(len(self.centre), bool), np.zeros(len(self.centre), bool)
+        self._is_normal, self._is_logit = (
+            np.ones(len(self.centre), bool),
+            np.zeros(len(self.centre), bool),
+        )
         for name, design in zip(family.auxiliary_names, model.auxiliary.designs):
             if not design.is_single or family.auxiliary_is_location:
                 continue
@@ -198,7 +201,9 @@ class _AuxiliaryCoordinates:
         if self._prior is None:
             return value + _half_t(0.5 * (alpha[k] - self.centre[k]) - math.log(_DEVIATION_SCALE))
         link, h = self._links[k], alpha[k : k + 1]
-        return value + float((self._prior.logpdf(link.inverse(h)) + np.log(link.inverse_slope(h)))[0])
+        return value + float(
+            (self._prior.logpdf(link.inverse(h)) + np.log(link.inverse_slope(h)))[0]
+        )
 
     def average(self, draws: Array) -> Array:
         mean = draws.mean(axis=0)
