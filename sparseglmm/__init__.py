@@ -18,6 +18,7 @@ _HOMES = {
     "quasi": "overdispersion.quasi.fit",
     "overdispersion_test": "overdispersion.checks",
     "anova": "comparison.anova",
+    "stepwise": "comparison.stepwise",
     "pool": "pooling.pool",
     "compare": "comparison.compare",
     "save": "saving.files",
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from sparseglmm.api import fit as fit
     from sparseglmm.comparison.anova import anova as anova
     from sparseglmm.comparison.compare import compare as compare
+    from sparseglmm.comparison.stepwise import stepwise as stepwise
     from sparseglmm.contingency.association import contingency_test as contingency_test
     from sparseglmm.fitting.arrays import fit_arrays as fit_arrays
     from sparseglmm.fitting.related.sources import Relationship as Relationship

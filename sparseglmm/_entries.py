@@ -118,7 +118,7 @@ class Entries:
         """For each run of `rows` that `starts` marks, the sum of those rows times `factors`."""
         lengths = np.diff(self.indptr)[rows].sum(dtype=np.int64)
         most = int(min(lengths, (len(starts) - 1) * self.n_columns))
-        indptr = np.zeros(len(starts), _pointer_type(most))
+        indptr: Array = np.zeros(len(starts), _pointer_type(most))
         indices, data = np.empty(most, self.indices.dtype), np.zeros(most)
         places = np.full(self.n_columns, -1)
         _totals(*self.arrays, rows, starts, factors, places, indptr, indices, data)

@@ -96,7 +96,7 @@ def public(module: str, name: str, *, methods: bool = True) -> Any:
         setattr(home, name, member)
     elif inspect.isclass(member) and inspect.isfunction(member.__init__):
         if "__new__" not in vars(member):
-            member.__new__ = _checking_new(member.__init__)
+            member.__new__ = _checking_new(member.__init__)  # type: ignore[method-assign]
             for kind in member.__mro__[:-1] if methods else ():
                 check_methods(kind)
     return member

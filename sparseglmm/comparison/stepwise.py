@@ -26,8 +26,8 @@ from sparseglmm.results.summary import Printed, Summary
 from sparseglmm.results.support import require_formula, require_likelihood
 
 _OPTIMISTIC = (
-    "The terms were chosen by stepwise selection on these same data, so the p-values are too small, "
-    "the intervals too narrow and the coefficients too far from zero."
+    "The terms were chosen by stepwise selection on these same data, so the p-values are too "
+    "small, the intervals too narrow and the coefficients too far from zero."
 )
 Terms = frozenset[Term]
 
@@ -49,7 +49,7 @@ class Selection(Printed):
         return str(self._model.formula)
 
     def tidy(self) -> pd.DataFrame:
-        """A row for each step: ``action``, ``term``, and ``p_value`` or the criterion's ``change``."""
+        """Each step's ``action``, ``term``, and ``p_value`` or ``change`` in the criterion."""
         return self._steps.copy()
 
     def summary(self) -> Summary:
@@ -76,8 +76,8 @@ def stepwise(
     """Choose among the fixed terms of a formula, one at a time, respecting marginality.
 
     A term is in the model only with every term that it contains. Random terms, offsets and strata
-    stay, and so do fixed terms that have a random slope. Every model uses the rows that are complete
-    for the whole formula. The chosen model's p-values and intervals are optimistic.
+    stay, and so do fixed terms that have a random slope. Every model uses the rows that are
+    complete for the whole formula. The chosen model's p-values and intervals are optimistic.
 
     Parameters
     ----------
@@ -238,12 +238,8 @@ class _Search:
         criterion: str,
         limit: float,
     ) -> None:
-        self._candidates, self._fit, self._criterion, self._limit = (
-            candidates,
-            fit,
-            criterion,
-            limit,
-        )
+        self._candidates, self._fit = candidates, fit
+        self._criterion, self._limit = criterion, limit
         self.steps: list[tuple[str, str, float]] = []
         self.cautions: list[str] = []
 
@@ -288,8 +284,8 @@ class _Search:
             else:
                 score = getattr(large, self._criterion) - getattr(fits[0], self._criterion)
         note = (
-            f"{label} was passed over at some step, since a fit did not converge or had an infinite "
-            "coefficient."
+            f"{label} was passed over at some step, since a fit did not converge or had an "
+            "infinite coefficient."
         )
         if math.isnan(score) and note not in self.cautions:
             self.cautions.append(note)

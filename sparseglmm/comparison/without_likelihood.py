@@ -16,8 +16,8 @@ from sparseglmm.overdispersion.quasi.result import analysis_of_deviance, dispers
 from sparseglmm.results.corrected import model_based
 
 NOT_A_LIKELIHOOD = (
-    "PQL has no likelihood. G2 is twice the change in the adjusted profile h-likelihood, and shares "
-    "PQL's bias in small clusters."
+    "PQL has no likelihood. G2 is twice the change in the adjusted profile h-likelihood, and "
+    "shares PQL's bias in small clusters."
 )
 
 
@@ -74,9 +74,9 @@ def adjusted_profile_tests(fits: Sequence[Numbered], mixture: bool) -> Tests:
             on_boundary = mixture and nesting(small, large).n_edges > 0
             mixed = f" and is from an even mixture of chi-squared on {df - 1} and {df} df"
             notes.append(
-                f"Fits {i} and {j} each keep their own variances, which do not maximise the adjusted "
-                f'profile, so p is rough{mixed * on_boundary}. method="laplace" gives a likelihood '
-                "ratio."
+                f"Fits {i} and {j} each keep their own variances, which do not maximise the "
+                f'adjusted profile, so p is rough{mixed * on_boundary}. method="laplace" gives a '
+                "likelihood ratio."
             )
         statistic = 2 * (adjusted_profile(held) - lower)
         statistic = statistic if statistic > 1e-6 else 0.0

@@ -65,7 +65,8 @@ def take_snapshot(frame: pd.DataFrame, first: Iterable[str]) -> Snapshot:
     is_repeated = frame.columns.duplicated(keep=False)  # such a column can never be read
     kept, room = dict(enumerate(columns)), _COPIED_BYTES
     checksums: dict[str, int | None] = {}
-    for j in sorted(np.flatnonzero(~is_repeated), key=lambda j: rank.get(names[j], len(rank))):
+    distinct = np.flatnonzero(~is_repeated).tolist()
+    for j in sorted(distinct, key=lambda j: rank.get(names[j], len(rank))):
         column = columns[j]
         # A copy of an Arrow column shares its buffers, which never change.
         size = 0 if isinstance(column.array, pd.arrays.ArrowExtensionArray) else column.nbytes
@@ -98,4 +99,4 @@ def _checksum(column: pd.Series) -> int:
     words = values.view(np.uint64)
     whole = len(words) - len(words) % _BLOCK
     table = words[:whole].reshape(-1, _BLOCK)
-    return zlib.crc32(np.concatenate([table.sum(axis=0), table.sum(axis=1), words[whole:]]))
+    return zlib.crc32(np.concatenate([table.sum(axis=0), table.sum(axis=1), words[whole:]]).data)

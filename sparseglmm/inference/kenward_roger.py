@@ -195,6 +195,7 @@ def _traces(
         if alpha is not None:
             row -= (at(_STEP * alpha) - at(-_STEP * alpha)) / (2 * _STEP)
             continue
+        assert slope is not None
         # G may be singular, so it is only ever made larger.
         root = np.linalg.cholesky(covariances[term] + noises[term])
         values, vectors = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, slope).T))

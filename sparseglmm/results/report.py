@@ -168,8 +168,8 @@ def _tables(result: Reported, alpha: float) -> tuple[Tables, Tables]:
         name, sd = ("Residual", np.sqrt(phi)) if is_residual else ("Dispersion", np.nan)
         rows[name] = (phi, error if phi else np.nan, sd, np.nan)
     for name in fit.family.shape_links:
-        if (value := fit.family.fixed_shapes.get(name)) is not None:
-            rows[f"{name.capitalize()} (fixed)"] = (value, np.nan, np.nan, np.nan)
+        if (held := fit.family.fixed_shapes.get(name)) is not None:
+            rows[f"{name.capitalize()} (fixed)"] = (held, np.nan, np.nan, np.nan)
         else:
             shape = submodels.pop(name)
             rows[name.capitalize()] = (shape._values[0], shape._errors[0], np.nan, np.nan)

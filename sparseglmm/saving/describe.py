@@ -43,7 +43,9 @@ def describe_fit(result: FitResult, groups: bool | None) -> Record:
         fit = result._fitted
         design, response, estimate = fit.labels.design, fit.labels.response, fit.estimate
         has_sets = fit.family.support.has_matched_sets
-        is_small_sample = isinstance(result, SatterthwaiteResult)
+        small_sample = None
+        if isinstance(result, SatterthwaiteResult):
+            small_sample = describe_small_sample(result._small_sample)
         return {
             **describe_estimates(result),
             "formula": None if design is None else str(design.formula),
@@ -66,9 +68,7 @@ def describe_fit(result: FitResult, groups: bool | None) -> Record:
             "residual": _residual(fit),
             "random": [_term(fit, position) for position in range(len(fit.model.terms))],
             "groups": describe_groups(result, groups),
-            "small_sample": describe_small_sample(result._small_sample)
-            if is_small_sample
-            else None,
+            "small_sample": small_sample,
             "draws": result.draws if isinstance(result, McmcResult) else None,
             "coding": None
             if design is None
@@ -104,6 +104,7 @@ def _outputs(result: Coefficients) -> Record:
     plain = getattr(result, "_plain", result)
     names = {name for name in (*dir(type(result)), *dir(type(plain))) if name[0] != "_"}
     found = {name: {"refused": needs_rows(name)} for name in sorted(names - set(dir(FitResult)))}
+    wanted: dict[str, Callable[[], Any]]
     wanted = {name: partial(getattr, result, name) for name in OUTPUTS if name in names}
     if isinstance(result, FitResult):
         if parameters.has_dispersion_formula(result._fitted):
@@ -242,7 +243,7 @@ def _related_levels(fit: Fitted, position: int) -> Record | None:
         return 1.0 if variances is None else variances[term.Z.indices].mean()
 
     count = precision.n_parameters
-    slopes = jacobian(mean_variance, fit.x, fit.estimate, layout, span) if count else []
+    slopes: Any = jacobian(mean_variance, fit.x, fit.estimate, layout, span) if count else []
     return {
         "n_parameters": count,
         "named": describe_named(precision.named_parameters(fit.x[span])),

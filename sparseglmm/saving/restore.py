@@ -160,8 +160,9 @@ def _by_term(record: Record, model: Model, key: str) -> list[Any]:
     for described, term in zip(record["random"], model.terms):
         name, dim = described["group"], term.structure.dim
         values = groups[name].get(key)
-        shares.append(None if values is None else values[..., used[name] : used[name] + dim])
-        if values is not None and shares[-1].shape[-2:] != (len(groups[name]["labels"]), dim):
+        share = None if values is None else values[..., used[name] : used[name] + dim]
+        shares.append(share)
+        if share is not None and share.shape[-2:] != (len(groups[name]["labels"]), dim):
             raise ValueError(f"the {key} of {name} do not fit its labels")
         used[name] += dim
     return shares

@@ -34,7 +34,8 @@ def bias_reduced(
         codes = codes[rows]
     root = sandwich.rotation(inverse)
     clusters, rotated = _Clusters(model, x, root), root.T @ contrasts.T
-    batches, totals = list(_batches(codes, len(root))), []
+    batches = list(_batches(codes, len(root)))
+    totals: list[tuple[Array, ...]] = []
     for some in row_chunks(len(batches), 4):  # a few at a time, as the sums are p x p x p
         sums = parallel_map(lambda rows: _sums(*clusters.take(rows), rotated), batches[some])
         totals = [add_up(totals + sums)]
@@ -80,7 +81,8 @@ class _Clusters:
             80.0 * size * width, f"CR2 for a cluster of {size:,} rows", 'Use kind="CR1".'
         )
         if width < size:  # outside the span of Z and X, both V and S are multiples of I
-            small = np.linalg.qr(np.column_stack([Z.toarray(), X[0], residuals[0]]), mode="r")
+            columns = np.column_stack([Z.toarray(), X[0], residuals[0]])
+            small = np.asarray(np.linalg.qr(columns, mode="r"))
             effects = small[:, : len(used)]
             V = effects @ effects.T + deviations[0, 0] ** 2 * np.eye(width)
             return V[None], small[None, :, len(used) : -1], small[None, :, -1]

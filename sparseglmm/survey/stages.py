@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -90,7 +90,7 @@ def covariance_of_stages(design: Strata, pieces: Sequence[StageSums]) -> Array:
     """
     covariance = design.covariance([piece.first for piece in pieces])
     covariance += sum(piece.later for piece in pieces)
-    steps = [
+    steps: list[list[Any]] = [
         [sum(side) for side in zip(*step)]
         for step in zip(*(piece.normal_equations for piece in pieces))
     ]

@@ -119,8 +119,9 @@ class Errors:
         self.logdet = float(predictors[0].mean() * len(obs) + self._correlation.logdet)
 
     def _sorted(self, vectors: Array) -> Array:
-        is_same = self._order is None or vectors.shape[-1] == 1
-        return vectors if is_same else vectors.take(self._order, axis=-1)
+        if self._order is None or vectors.shape[-1] == 1:
+            return vectors
+        return vectors.take(self._order, axis=-1)
 
     def _unsorted(self, vectors: Array) -> Array:
         if self._order is None:

@@ -93,10 +93,10 @@ class ResponseCovariance:
         part, out = self.part, np.empty(vectors.shape)
         (block,) = (block for block in part.blocks if block.term == change.term)
         effects = np.zeros(part.slots.n_columns)
-        for target, vector in zip(out, vectors, strict=True):
+        for row, vector in enumerate(vectors):
             totals = block.of_columns(part.slots.transposed_times(part.z, vector))
             block.of_columns(effects)[:] = self._of_levels(block, change, totals)
-            target[:] = part.slots.times(part.z, effects)
+            out[row] = part.slots.times(part.z, effects)
         return out
 
     def _of_levels(self, block: Block, change: Change, totals: Array) -> Array:

@@ -47,7 +47,8 @@ class Moments:
     def __init__(self, X: CodedMatrix, means: Array) -> None:
         self._X, self._means = X, means
         self._width = width = 1 + len(X.dense)
-        self._gram: Any = sum(self._map(lambda raw: raw.gram(np.ones(len(raw))))) / len(X)
+        total: Any = sum(self._map(lambda raw: raw.gram(np.ones(len(raw)))))
+        self._gram = total / len(X)
         present = X.sparse_columns >= 0
         #: The raw column of each column.
         self._places = np.empty(X.n_columns, np.intp)

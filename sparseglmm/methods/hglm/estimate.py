@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sparseglmm._checks import check_choice
 from sparseglmm._types import Array
 from sparseglmm.engine import glm
 from sparseglmm.engine.estimate import Estimate, Method, Settings
@@ -25,6 +26,7 @@ from sparseglmm.engine.reml import RestrictedObjective
 from sparseglmm.engine.start import find_start
 from sparseglmm.errors import ModelError
 from sparseglmm.linalg.dense import positive_inverse
+from sparseglmm.methods.hglm import poisson_gamma
 from sparseglmm.methods.hglm.effects import CONJUGATES, Conjugate, stirling_remainders
 
 #: The step of the differences that give the information, in standard errors.
@@ -34,7 +36,10 @@ _TOO_WIDE = "The groups may differ too much for an inverse gamma distribution wi
 
 def estimate(model: Model, settings: Settings) -> Estimate:
     """Fit by h-likelihood, with ML or REML variance components."""
-    conjugate = _conjugate(model)
+    conjugate, equation = _conjugate(model), settings.options["variance_equation"]
+    check_choice("variance_equation", equation, ("likelihood", *poisson_gamma.EQUATIONS))
+    if equation != "likelihood":
+        return _described(poisson_gamma.estimate(model, settings), conjugate)
     problem = Problem(model, settings.solver, make_part=ConjugatePart)
     if not model.terms:
         return glm.estimate(problem, settings)
@@ -50,6 +55,10 @@ def estimate(model: Model, settings: Settings) -> Estimate:
         root._replace(covariance=_covariance(objective, root)),
         f"h-likelihood with {conjugate.name} effects, {variances} variances",
     )
+    return _described(found, conjugate)
+
+
+def _described(found: Estimate, conjugate: Conjugate) -> Estimate:
     note = (
         f"The random effects are not normal: {conjugate.meaning} They are reported on the "
         f"{conjugate.link} scale, where their own variance is near the reported one if it is small."
@@ -165,4 +174,4 @@ def _covariance(objective: MarginalObjective, root: Optimum) -> Array:
     return positive_inverse(lower + np.tril(lower, -1).T)
 
 
-METHOD = Method("hglm", estimate, reml="all")
+METHOD = Method("hglm", estimate, reml="all", options={"variance_equation": "likelihood"})

@@ -1,11 +1,12 @@
 """Chowdhury's (1998) estimating equations for Poisson counts with one term of gamma effects.
 
-Beta and u maximise the h-likelihood (his 3.24). The variance solves v var = s's + tr T (3.25), where
-s is u itself or exp(u) - 1 (3.10), and T is the effects' block of the inverse of the information
-averaged over them. With one term, T is a diagonal matrix plus one of low rank.
+Beta and u maximise the h-likelihood (his 3.24). The variance solves v var = s's + tr T (3.25),
+where s is u itself or exp(u) - 1 (3.10), and T is the effects' block of the inverse of the
+information averaged over them. With one term, T is diagonal plus a matrix of low rank.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,10 @@ from sparseglmm.errors import ModelError
 from sparseglmm.linalg.dense import inverse_root, positive_inverse
 
 #: What each equation squares, from exp(u).
-EQUATIONS = {"effects": np.log, "factors": lambda factors: factors - 1}
+EQUATIONS: dict[str, Callable[[Array], Array]] = {
+    "effects": np.log,
+    "factors": lambda factors: factors - 1,
+}
 _SMALLEST, _LARGEST = 1e-7, 1e3
 
 
@@ -94,7 +98,7 @@ def estimate(model: Model, settings: Settings) -> Estimate:
     equations, bounds = _Equations(model, settings), np.log([_SMALLEST, _LARGEST])
     root, failure = bounds[0], None
     if equations.excess(root) > 0:  # the first root on the way up
-        grid = np.linspace(*bounds, 21)
+        grid = np.linspace(bounds[0], bounds[1], 21)
         above = next((k for k in range(1, len(grid)) if equations.excess(grid[k]) < 0), None)
         if above is None:
             root, failure = bounds[1], "the equation for the variance has no root"

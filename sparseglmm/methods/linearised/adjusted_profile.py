@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -31,17 +32,14 @@ def can_hold_variances(model: Model, larger: Model) -> bool:
     a, b = model.layout, larger.layout
     if not model.terms or a.size - a.location.stop != b.size - b.location.stop:
         return False
-    ours, theirs = (
-        [
-            d
-            for d in m.auxiliary.designs
-            if m.layout.alpha.start + d.parameters.stop > m.layout.location.stop
-        ]
-        for m in (model, larger)
-    )
-    return len(ours) == len(theirs) and all(
-        np.array_equal(d.matrix, e.matrix) for d, e in zip(ours, theirs)
-    )
+    ours, theirs = _dispersion_designs(model), _dispersion_designs(larger)
+    return len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))
+
+
+def _dispersion_designs(model: Model) -> list[Any]:
+    """The matrices of the auxiliary predictors that are not thresholds."""
+    first = model.layout.location.stop - model.layout.alpha.start
+    return [design.matrix for design in model.auxiliary.designs if design.parameters.stop > first]
 
 
 def adjusted_profile_held(model: Model, settings: Settings, larger: Model, held: Estimate) -> float:

@@ -78,9 +78,10 @@ def _add_points(search: Search, nodes: int | None) -> Climb:
     """Add points while the likelihood rises, up to `nodes` of them."""
     best = search.single_point()
     for _ in range(2 * _MOST_POINTS):  # a round may find a better fit with no more points
-        if len(best.mixture.points) == (nodes or _MOST_POINTS):
+        count, needed = len(best.mixture.points), _DISTINCT if nodes else _WORTHWHILE
+        if count == _MOST_POINTS or nodes == 1:
             break
-        grown, needed = search.grow(best), _DISTINCT if nodes else _WORTHWHILE
+        grown = search.exchange(best) if count == nodes else search.grow(best)
         if not nodes and search.is_infinite(grown).sum() > search.is_infinite(best).sum():
             needed = best.mixture.positions.shape[1]  # a point at infinity must lower the AIC
         if grown.value < best.value + needed + best.expansion.noise:

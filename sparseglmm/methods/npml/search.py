@@ -22,6 +22,8 @@ from sparseglmm.methods.npml.likelihood import Expansion, Mixture
 #: Each start gets this many steps before the best is taken on.
 _TRIAL_STEPS = 8
 _N_CANDIDATES = 25
+#: Further candidates, where the lowest level's mode is at 0 and the highest's at 1.
+_ALONG_LINE = np.concatenate([[-2.0, -1.0, -0.6], np.linspace(-0.4, 1.4, 19), [1.6, 2.0, 3.0]])
 #: A point whose removal costs less log-likelihood than this was not a point of its own.
 _REDUNDANT = 1e-6
 #: A point with less information than this has run off to infinity.
@@ -90,10 +92,24 @@ class Search:
 
     def grow(self, current: Climb) -> Climb:
         """The best fit found with up to one more point."""
-        starts = islice(self._starts(current), self._n_starts)
+        return self._best_of(islice(self._starts(current), self._n_starts)) or current
+
+    def exchange(self, current: Climb) -> Climb:
+        """The best fit found with as many points, by adding one and giving up another."""
+        grown = self.grow(current)
+        if len(grown.mixture.points) <= len(current.mixture.points):
+            return grown
+        if grown.value < current.value + _REDUNDANT + current.expansion.noise:
+            return current
+        merged = [_merged(grown.mixture, k) for k in range(len(grown.mixture.points))]
+        values = [self.problem.sum(npml_likelihood.loglik, one) or -np.inf for one in merged]
+        starts = (merged[k] for k in np.argsort(values)[::-1][: self._n_starts])
+        return self._best_of(starts) or current
+
+    def _best_of(self, starts: Iterator[Mixture]) -> Climb | None:
         trials = [trial for start in starts if (trial := self.climb(start, is_trial=True))]
         if not trials:
-            return current
+            return None
         best = max(trials, key=lambda trial: trial.value)
         best = self.climb(best.mixture) or best
         while (simpler := self._without_redundant_point(best)) is not None:
@@ -187,8 +203,11 @@ class Search:
 
         # The ends of the range are covered more closely than their share of the levels.
         angles = np.linspace(0, np.pi, _N_CANDIDATES)
-        candidates = np.unique(quantiles(0.5 - 0.5 * np.cos(angles)), axis=0)
-        masses = np.geomspace(0.5 / self.problem.level_counts[0], 0.5, 5)
+        # The modes are shrunk and leave gaps, so a line through them runs past both ends.
+        line = modes[0] + _ALONG_LINE[:, None] * (modes[-1] - modes[0])
+        candidates = np.unique(np.vstack([quantiles(0.5 - 0.5 * np.cos(angles)), line]), axis=0)
+        # The gain from the least mass has the sign of the gradient function.
+        masses = np.geomspace(0.01 / self.problem.level_counts[0], 0.5, 8)
         gains = self.problem.sum(npml_likelihood.gains, mixture, candidates, masses)
         best = np.pad(gains.max(axis=1), 1, constant_values=-np.inf)
         peaks = np.flatnonzero((best[1:-1] >= best[:-2]) & (best[1:-1] > best[2:]))
@@ -203,18 +222,23 @@ class Search:
 
     def _without_redundant_point(self, at: Climb) -> Climb | None:
         """The fit without a point that has no mass or repeats another, if there is one."""
-        fixed, points, logits = at.mixture
-        if len(points) == 1:
+        if len(at.mixture.points) == 1:
             return None
-        for k in np.argsort(logits):
-            others, merged = np.delete(points, k, axis=0), np.delete(logits, k)
-            nearest = np.argmin(np.linalg.norm(others - points[k], axis=1))
-            merged[nearest] = np.logaddexp(merged[nearest], logits[k])
-            others[nearest] += np.exp(logits[k] - merged[nearest]) * (points[k] - others[nearest])
-            value = self.problem.sum(npml_likelihood.loglik, Mixture(fixed, others, merged))
+        for k in np.argsort(at.mixture.logits):
+            value = self.problem.sum(npml_likelihood.loglik, merged := _merged(at.mixture, k))
             if value is not None and value > at.value - _REDUNDANT - at.expansion.noise:
-                return self.climb(Mixture(fixed, others, merged))
+                return self.climb(merged)
         return None
+
+
+def _merged(mixture: Mixture, k: int) -> Mixture:
+    """With point k and its nearest neighbour joined at their mean."""
+    fixed, points, logits = mixture
+    others, merged = np.delete(points, k, axis=0), np.delete(logits, k)
+    nearest = np.argmin(np.linalg.norm(others - points[k], axis=1))
+    merged[nearest] = np.logaddexp(merged[nearest], logits[k])
+    others[nearest] += np.exp(logits[k] - merged[nearest]) * (points[k] - others[nearest])
+    return Mixture(fixed, others, merged)
 
 
 def _best_known(at: Climb) -> int:

@@ -1,8 +1,8 @@
 """Overdispersed counts of several categories, by their means and covariances.
 
 With L L' a row's multinomial covariance and L lower triangular, the row's covariance is L Phi L'.
-inv(L) turns its residuals into those of each category given the ones before it. Phi is a multiple of
-the identity (the scaled multinomial), or diagonal or unrestricted (Morel and Koehler 1995).
+inv(L) turns its residuals into those of each category given the ones before it. Phi is a multiple
+of the identity (the scaled multinomial), or diagonal or unrestricted (Morel and Koehler 1995).
 """
 
 import copy

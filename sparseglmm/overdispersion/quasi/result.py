@@ -73,7 +73,7 @@ class QuasiResult(MeanVarianceResult):
 
     @property
     def extended_quasi_likelihood(self) -> float:
-        """Nelder and Pregibon's Q+ at the estimates, without a correction for degrees of freedom."""
+        """Nelder and Pregibon's Q+ at the estimates, not corrected for degrees of freedom."""
         is_whole = self._settings.options["method"] == "eql_variance"
         return self._criterion("eql_variance" if is_whole else "eql", corrected=False)
 

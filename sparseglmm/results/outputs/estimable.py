@@ -45,7 +45,7 @@ def inestimable_rows(fit: Fitted, rows: Rows) -> Array:
     aliases, usual = _aliases(fit)
     beside_nominal = nominal_gaps(fit, rows).any(axis=1)
     if not aliases.size:
-        return beside_nominal
+        return np.asarray(beside_nominal)
     gaps = np.abs(aliases.T @ rows.X.T - usual[:, None])
     return np.asarray((gaps > _allowance(fit, aliases)[:, None]).any(axis=0) | beside_nominal)
 

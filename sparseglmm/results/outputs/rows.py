@@ -93,7 +93,9 @@ def population_covariance(model: Model, position: int, x: Array) -> Array:
     """The covariance of one term's effects, for the level of a row taken at random."""
     term, layout = model.terms[position], model.layout
     G = term.structure.covariance(x[layout.theta[position]], term.scaling)[0]
-    variances = term.precision and term.precision.variances_at(x[layout.rho[position]])
+    if term.precision is None:
+        return G
+    variances = term.precision.variances_at(x[layout.rho[position]])
     return G if variances is None else G * variances[term.Z.indices].mean()
 
 
