@@ -20,7 +20,8 @@ _HOMES = {
     "anova": "comparison.anova",
     "stepwise": "comparison.stepwise",
     "pool": "pooling.pool",
-    "compare": "comparison.compare",
+    "compare": "publishing.compare",
+    "table": "publishing.document",
     "save": "saving.files",
     "load": "saving.files",
     "Relationship": "fitting.related.sources",
@@ -36,7 +37,6 @@ if TYPE_CHECKING:
     from sparseglmm import plots as plots
     from sparseglmm.api import fit as fit
     from sparseglmm.comparison.anova import anova as anova
-    from sparseglmm.comparison.compare import compare as compare
     from sparseglmm.comparison.stepwise import stepwise as stepwise
     from sparseglmm.contingency.association import contingency_test as contingency_test
     from sparseglmm.fitting.arrays import fit_arrays as fit_arrays
@@ -47,6 +47,8 @@ if TYPE_CHECKING:
     from sparseglmm.overdispersion.quasi.fit import quasi as quasi
     from sparseglmm.pooling.pool import pool as pool
     from sparseglmm.population_average.fit import gee as gee
+    from sparseglmm.publishing.compare import compare as compare
+    from sparseglmm.publishing.document import table as table
     from sparseglmm.results.fit import FitResult as FitResult
     from sparseglmm.saving.files import load as load
     from sparseglmm.saving.files import save as save

@@ -13,7 +13,7 @@ ROOT = Path(sparseglmm.__file__).parent
 #: A package imports only from those before it.
 ORDER = """design families covariance linalg engine inference results methods fitting survey
 distributed standard_errors contingency population_average overdispersion pooling comparison
-saving api plots datasets precompile""".split()
+publishing saving api sklearn plots datasets precompile""".split()
 INDEPENDENT = ("design", "families", "covariance", "linalg")
 WITHOUT_PANDAS = ("families", "covariance", "linalg", "engine", "inference")
 MODULES = {

@@ -13,8 +13,8 @@ from sparseglmm.inference.linear import Linear, Wald
 from sparseglmm.pooling.rules import combine, joint_test
 from sparseglmm.results.coefficients import Coefficients, Savable
 from sparseglmm.results.fit import FitResult
-from sparseglmm.results.outputs import intervals
 from sparseglmm.results.summary import Summary
+from sparseglmm.results.tabulated import Sections, submodel_rows
 
 
 class Pooled(Coefficients):
@@ -178,10 +178,7 @@ class PooledFit(Pooled, Savable):
             ("Data sets", str(len(self._results))),
             ("Converged", "yes" if self.converged else "NO, not in every data set"),
         ]
-        records = [fit._fitted for fit in self._results]
-        variances = _pooled_errors(
-            [intervals.estimates(fit, intervals.variance_quantities(fit)) for fit in records]
-        ).set_axis(["Estimate", "Std. error"], axis=1)
+        variances = self._variance_estimates().set_axis(["Estimate", "Std. error"], axis=1)
         tables = [("Variance components", variances), ("Coefficients", self._table(alpha))]
         tables += [
             (name.replace("_", " ").capitalize(), submodel._table(alpha))
@@ -190,6 +187,23 @@ class PooledFit(Pooled, Savable):
         ]
         title = f"{first.family.title(is_mixed=bool(first._model.terms))}, pooled by Rubin's rules"
         return Summary(title, facts, [pair for pair in tables if len(pair[1])], report.notes)
+
+    def _variance_estimates(self) -> pd.DataFrame:
+        return _pooled_errors([fit._variance_estimates() for fit in self._results])
+
+    def _response_name(self) -> str:
+        return self._results[0]._response_name()
+
+    def _error_kind(self) -> str:
+        return f"{self._results[0]._error_kind()}, pooled"
+
+    def _sections(self, alpha: float | None) -> Sections:
+        variances, facts = self._variance_estimates(), self._results[0]._sections(None)["fit"]
+        return {
+            "submodels": submodel_rows(self.submodels, variances.index, alpha),
+            "variances": variances,
+            "fit": facts[facts.index.str.startswith(("nobs", "groups"))],
+        }
 
 
 _KEYS = ["group", "effect", "other"]

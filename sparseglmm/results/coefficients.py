@@ -19,12 +19,13 @@ from sparseglmm.inference.wald import critical_values, limits_in_range, two_side
 from sparseglmm.results import restrictions
 from sparseglmm.results.hypothesis import TestResult
 from sparseglmm.results.summary import Printed, Summary
+from sparseglmm.results.tabulated import Tabulated
 
 #: The step of a central difference, in standard errors.
 _STEP = 1e-4
 
 
-class Coefficients(Printed):
+class Coefficients(Printed, Tabulated):
     """Estimates with Wald inference. It cannot be changed, and every accessor returns a copy."""
 
     #: The values that the estimates can take, inside which their limits stay.

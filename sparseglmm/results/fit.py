@@ -20,8 +20,10 @@ from sparseglmm.results import effects, parameters, report
 from sparseglmm.results.after_fit import AfterFit
 from sparseglmm.results.coefficients import Coefficients, Savable
 from sparseglmm.results.labels import Labels
-from sparseglmm.results.outputs import effect_errors, influence, residuals, small_sample
+from sparseglmm.results.outputs import effect_errors, influence, intervals, residuals, small_sample
 from sparseglmm.results.summary import Summary
+from sparseglmm.results.support import is_survey
+from sparseglmm.results.tabulated import Sections, submodel_rows
 
 
 class FitResult(AfterFit, Savable):
@@ -274,6 +276,37 @@ class FitResult(AfterFit, Savable):
         """A report to print, with 1 - `alpha` confidence limits."""
         with computing():
             return report.fit_summary(self, alpha)
+
+    # In a table of several fits
+
+    def _response_name(self) -> str:
+        return self._labels.response.name
+
+    def _error_kind(self) -> str:
+        return self._estimate.covariance_kind
+
+    def _variance_estimates(self) -> pd.DataFrame:
+        return intervals.estimates(self._fitted, intervals.variance_quantities(self._fitted))
+
+    def _sections(self, alpha: float | None) -> Sections:
+        with computing():
+            variances = self._variance_estimates()
+            if alpha is not None and len(variances):
+                limits = self.conf_int(alpha, parameters=list(variances.index))
+                variances[["conf_low", "conf_high"]] = limits.to_numpy()
+            if self._estimate.dispersion is not None and "dispersion" not in variances.index:
+                variances.loc["dispersion", "estimate"] = self._estimate.dispersion
+            facts: dict[str, float] = {"nobs": self.nobs}
+            facts.update({f"groups: {term.group}": len(term.levels) for term in self._labels.terms})
+            if self._estimate.loglik is not None and not is_survey(self._fitted):
+                # Restricted likelihoods get their own rows, so no one compares them with full ones.
+                suffix = " (REML)" * self.reml
+                facts.update({name + suffix: getattr(self, name) for name in ("llf", "aic", "bic")})
+            return {
+                "submodels": submodel_rows(self.submodels, variances.index, alpha),
+                "variances": variances,
+                "fit": pd.Series(facts, dtype=float).to_frame("estimate"),
+            }
 
     # Shared by the modules that the methods above delegate to
 

@@ -77,6 +77,36 @@ class McmcResult(FitResult):
             for group, terms in effects.groups(self._fitted).items()
         }
 
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ's data, with those of the effects if they were kept.
+
+        The effects of a factor g are the variable "g: effects", with the dimensions "g" and
+        "g: effect". This needs the ``arviz`` extra.
+        """
+        try:
+            import arviz
+        except ImportError as error:
+            raise ImportError(
+                "to_arviz needs the arviz extra of sparseglmm: pip install arviz"
+            ) from error
+        try:
+            effect_draws = self.effect_draws
+        except ModelError:
+            effect_draws = {}
+        posterior, coords, dims = self.draws, {}, {}
+        for group, draws in effect_draws.items():
+            frame, name = self.random_effects[group], f"{group}: effects"
+            # ArviZ has taken these two names.
+            axis = f"{group}: level" if group in ("chain", "draw") else group
+            labels = frame.index
+            if labels.nlevels > 1:
+                labels = labels.map(lambda parts: ":".join(map(str, parts)))
+            posterior[name], dims[name] = draws, [axis, f"{group}: effect"]
+            coords.update(zip(dims[name], (np.asarray(labels), list(frame.columns))))
+        if int(arviz.__version__.split(".")[0]) < 1:
+            return arviz.from_dict(posterior=posterior, coords=coords, dims=dims)
+        return arviz.from_dict({"posterior": posterior}, coords=coords, dims=dims)
+
     @property
     def diagnostics(self) -> pd.DataFrame:
         """For each parameter: ``mcse`` of its mean, ``ess_bulk``, ``ess_tail`` and ``r_hat``."""
@@ -125,6 +155,12 @@ class McmcResult(FitResult):
         if (effect_draws := self._estimate.effect_draws) is None:
             raise ModelError("poststratify needs the draws of the effects; use keep_effects=True.")
         return posterior_areas(self._fitted, population, self._estimate.draws, effect_draws)
+
+    def _variance_estimates(self) -> pd.DataFrame:
+        return self._moments(list(intervals.variance_quantities(self._fitted)))
+
+    def _error_kind(self) -> str:
+        return "posterior"
 
     def _moments(self, names: list[str]) -> pd.DataFrame:
         rows = [(self._draws[name].mean(), self._draws[name].std(ddof=1)) for name in names]

@@ -1,0 +1,1 @@
+"""Tables of several fits: as a frame, and for LaTeX, Word and HTML."""
