@@ -8,6 +8,7 @@ from importlib import import_module
 from pathlib import Path
 
 import sparseglmm as sg
+from sparseglmm import sklearn
 
 ROOT = Path(__file__).parents[1]
 #: What the public functions return. Users never construct these, so their homes are not public.
@@ -22,6 +23,9 @@ RESULTS = [
     "standard_errors.result.AdjustedCoefficients",
     "standard_errors.result.Sensitivity",
     "overdispersion.quasi.result.QuasiResult",
+    "overdispersion.quasi.multinomial.QuasiMultinomialResult",
+    "methods.linearised.result.LinearisedResult",
+    "methods.linearised.result.PqlResult",
     "population_average.result.GeeResult",
     "methods.cox.result.CoxResult",
     "methods.npml.result.NpmlResult",
@@ -36,6 +40,7 @@ RESULTS = [
     "results.hypothesis.TestResult",
     "comparison.result.Comparison",
     "comparison.result.TermTests",
+    "comparison.stepwise.Selection",
     "contingency.result.ContingencyResult",
     "results.summary.Summary",
 ]
@@ -55,6 +60,7 @@ def callables():
             yield from ((f"{name}.{inner}", getattr(exported, inner)) for inner in exported.__all__)
         elif callable(exported) and name != "FitResult":
             yield name, exported
+    yield from ((f"sklearn.{name}", getattr(sklearn, name)) for name in sklearn.__all__)
 
 
 def result_classes():

@@ -89,7 +89,8 @@ KINDS = {
     "held power": fitted("I(positive * binary)" + PLAIN, "tweedie", power=1.4),
     "no extra zeros": fitted("w" + PLAIN, "poisson", zero_inflation="~ x"),
     "effect draws": fitted("count ~ x + arm + (x | g)", "poisson", keep_effects=True, **FEW_DRAWS),
-    "quasi": fitted("cbind(count, w)" + PLAIN, "binomial", sg.quasi, variance="williams"),
+    "quasi": fitted("cbind(count, w)" + PLAIN, "binomial", sg.quasi, variance="beta_binomial"),
+    "quasi multinomial": fitted("kind" + PLAIN, "multinomial", sg.quasi, variance="unstructured"),
     "quasi formula": fitted("count" + PLAIN, "poisson", sg.quasi, dispersion="~ x"),
     "gee unstructured": lambda data: sg.gee(
         "real" + PLAIN, data, "set", correlation="unstructured", time="visit"

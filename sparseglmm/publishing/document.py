@@ -3,14 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from sparseglmm._checks import check_alpha, check_count, check_flag
 from sparseglmm._threads import computing
 from sparseglmm.publishing.sections import ORDER, comparable, sections_of
 from sparseglmm.results.coefficients import Coefficients
-from sparseglmm.results.tabulated import Sections, Tabulated, statistics
+from sparseglmm.results.tabulated import Sections, TableColumn, statistics
 
 
 def table(
@@ -68,7 +65,7 @@ def table(
         labels = options.get("labels") or {}
         below = {name: _labelled(found, labels) for name, found in sections.items()}
         columns = [
-            _Column(fit, exponentiate, alpha, statistics(below[name], digits))
+            TableColumn(fit, exponentiate, alpha, statistics(below[name], digits))
             for name, fit in fits.items()
         ]
     b, se, low, high = (f"{name}:.{digits}f" for name in ("b", "se", "conf_low", "conf_high"))
@@ -88,30 +85,6 @@ def table(
     if isinstance(results, Mapping):
         defaults["model_heads"] = list(map(str, fits))
     return TextTable(columns, **{**defaults, **options})
-
-
-class _Column(Tabulated):
-    """A result as the table is to show it."""
-
-    def __init__(
-        self, fit: Coefficients, exponentiate: bool, alpha: float, cells: dict[str, Any]
-    ) -> None:
-        self._fit, self._exponentiate, self._statistics = fit, exponentiate, cells
-        self._limits = self.tidy(alpha)[["conf_low", "conf_high"]].to_numpy()
-
-    def tidy(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
-        return self._fit.tidy(alpha, exponentiate=self._exponentiate)
-
-    def _response_name(self) -> str:
-        return self._fit._response_name()
-
-    def _error_kind(self) -> str | None:
-        return self._fit._error_kind()
-
-    @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        low, high = np.transpose(self._limits)
-        return super().__maketables_coef_table__.assign(conf_low=low, conf_high=high)
 
 
 def _labelled(sections: Sections, labels: Mapping[str, str]) -> Sections:

@@ -19,7 +19,7 @@ from sparseglmm.inference.wald import critical_values, limits_in_range, two_side
 from sparseglmm.results import restrictions
 from sparseglmm.results.hypothesis import TestResult
 from sparseglmm.results.summary import Printed, Summary
-from sparseglmm.results.tabulated import Tabulated
+from sparseglmm.results.tabulated import TableColumn, Tabulated
 
 #: The step of a central difference, in standard errors.
 _STEP = 1e-4
@@ -247,6 +247,13 @@ class Coefficients(Printed, Tabulated):
         low, high = f"[{100 * alpha / 2:g}%", f"{100 - 100 * alpha / 2:g}%]"
         headings = ["Estimate", "Std. error", letter, f"P>|{letter}|", low, high]
         return self.tidy(alpha).iloc[:, :6].set_axis(headings, axis=1).rename_axis(None)
+
+    def to_list(self) -> list[Any]:
+        """This result as the columns of a table. ``maketables.ETable`` calls it.
+
+        Without it, that library would take anything with `params` for a fit of statsmodels.
+        """
+        return [TableColumn(self, False, 0.05, self._statistics)]
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """A report to print, with 1 - `alpha` confidence limits."""

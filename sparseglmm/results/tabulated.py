@@ -65,6 +65,30 @@ class Tabulated:
         return {"vcov_type": self._error_kind(), "clustervar": None}
 
 
+class TableColumn(Tabulated):
+    """A result as a table is to show it, with nothing but the plug-in interface."""
+
+    def __init__(
+        self, result: Tabulated, exponentiate: bool, alpha: float, cells: dict[str, Any]
+    ) -> None:
+        self._result, self._exponentiate, self._statistics = result, exponentiate, cells
+        self._limits = self.tidy(alpha)[["conf_low", "conf_high"]].to_numpy()
+
+    def tidy(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
+        return self._result.tidy(alpha, exponentiate=self._exponentiate)
+
+    def _response_name(self) -> str:
+        return self._result._response_name()
+
+    def _error_kind(self) -> str | None:
+        return self._result._error_kind()
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        low, high = self._limits.T
+        return super().__maketables_coef_table__.assign(conf_low=low, conf_high=high)
+
+
 def statistics(sections: Mapping[str, pd.DataFrame], digits: int = 3) -> dict[str, Any]:
     """Each row as one cell: a number, or an estimate over its standard error or its limits."""
     cells: dict[str, Any] = {}

@@ -29,7 +29,8 @@ from sparseglmm.saving.values import Record
 #: The properties whose values are saved, where a result has them.
 OUTPUTS = """aic bic deviance dispersion variance_components correlations df model_bse
 design_effects design_df design_aic variance masses masses_se mass_points mass_points_se n_groups
-correlation cic qic qicu dispersion_se scaled_deviance diagnostics""".split()
+correlation cic qic qicu dispersion_se scaled_deviance diagnostics dispersion_matrix
+adjusted_profile deviance_without_effects extended_quasi_likelihood pseudo_likelihood""".split()
 #: Those that have a value for each row when the dispersion has a formula.
 _MAY_VARY = ("dispersion", "dispersion_se")
 #: Rows times squared parameters, beyond which the error of an ICC would make saving slow.
