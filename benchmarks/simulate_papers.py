@@ -91,22 +91,33 @@ def poisson(rng, replicates):
         for method, published in zip(("hglm", "pql"), printed):
             cells = summarise("y ~ x + (1 | g)", samples, "poisson", method=method)
             rows.append([table, truth, method, *cells, published])
+        for equation in ("effects", "factors"):
+            options = {"method": "hglm", "variance_equation": equation}
+            cells = summarise("y ~ x + (1 | g)", samples, "poisson", **options)
+            rows.append([table, truth, f"hglm, {equation}", *cells, printed[0]])
     header = ["table", "truth", "method", "intercept", "slope", "variance", "left out", "printed"]
     return markdown_table(header, rows)
 
 
+def matched_sets(rng, n_sets, n_cases, effect, variance):
+    """The design of Chowdhury's appendix B: the first cases and controls among 35 people a set."""
+    exposed = rng.random((n_sets, 35)) < 0.4
+    effects = rng.normal(effect, np.sqrt(variance), (n_sets, 1))
+    case = rng.random(exposed.shape) < special.expit(exposed * effects)
+    chosen = np.where(case, case.cumsum(axis=1) <= n_cases, (~case).cumsum(axis=1) <= 4)
+    sets = np.nonzero(chosen)[0]
+    return pd.DataFrame({"y": case[chosen], "x": exposed[chosen].astype(int), "s": sets})
+
+
 def matched(rng, replicates):
-    """Sets with four controls, half of whom are exposed, and their own log odds ratios."""
+    """Sets with four controls and their own log odds ratios."""
     rows = []
     for (table, n_sets, n_cases, sign), means in MATCHED.items():
-        sets, place = np.divmod(np.arange(n_sets * (n_cases + 4)), n_cases + 4)
-        case = place < n_cases
         for (size, variance), printed in zip(MATCHED_DESIGNS, means):
-            samples = []
-            for _ in range(replicates or 200):
-                log_odds = case * rng.normal(sign * size, np.sqrt(variance), n_sets)[sets]
-                exposed = rng.binomial(1, special.expit(log_odds))
-                samples.append(pd.DataFrame({"y": case, "x": exposed, "s": sets}))
+            samples = [
+                matched_sets(rng, n_sets, n_cases, sign * size, variance)
+                for _ in range(replicates or 200)
+            ]
             formula = "y ~ x + strata(s)"
             fixed = summarise(formula, samples, "conditional_logit")[0]
             mixed = summarise(

@@ -1,4 +1,4 @@
-"""Ordinal estimating equations against geepack and a dense version in the category indicators."""
+"""Ordinal estimating equations against R and a dense version in the category indicators."""
 
 import numpy as np
 import pandas as pd
@@ -86,11 +86,13 @@ def test_against_dense_equations(structure, link, se, power):
         assert fit.correlation == pytest.approx(products.mean() / np.mean(np.concatenate(z) ** 2))
 
 
-def test_independence_against_geepack():
-    # ordgee(ordered(y) ~ arm + x, id = g, corstr = "independence"), whose intercepts change sign.
+def test_independence_against_r():
+    # ordinal::clm, and sandwich::vcovCL of MASS::polr, whose bread is the observed information.
     fit = fitted()
-    assert_allclose([*fit.params, *fit.thresholds], GEEPACK[0], atol=1e-4)
-    assert_allclose([*fit.bse, *fit.submodels["thresholds"].bse], GEEPACK[1], atol=1e-4)
+    estimates = [1.42639079, 0.33033553, 0.62172518, 1.91251717, 3.15463938]
+    errors = [0.33651895, 0.14141996, 0.44116730, 0.45443551, 0.48279075]
+    assert_allclose([*fit.params, *fit.thresholds], estimates, atol=1e-6)
+    assert_allclose([*fit.bse, *fit.submodels["thresholds"].bse], errors, rtol=0.03)
 
 
 def test_two_categories_are_the_binomial_model():
