@@ -62,5 +62,13 @@ def test_grouped_ordinal_deviances():
         sg.fit(side + " + (1 | neighbourhood)", table, "ordinal", method="pql") for side in sides
     ]
     assert fixed == pytest.approx([109.60, 97.82], abs=0.01)
-    assert [m.deviance_without_effects for m in mixed] == pytest.approx([110.18, 98.36], abs=0.02)
+    variances = [fit.cov_re["neighbourhood"].iloc[0, 0] for fit in mixed]
+    assert variances == pytest.approx([0.97, 0.78], abs=0.015)
+    counts = table[["n1", "n2", "n3"]].to_numpy()
+    for fit, printed in zip(mixed, [110.18, 98.36]):
+        expected = fit.predict(effects="zero").to_numpy() * counts.sum(axis=1, keepdims=True)
+        deviance = 2 * special.xlogy(counts, counts / expected).sum()
+        assert fit.deviance_without_effects == pytest.approx(deviance)
+        # This is no maximum, so it moves with the second decimal of the printed estimates.
+        assert deviance == pytest.approx(printed, abs=0.05)
     assert sg.anova(*mixed).statistic == pytest.approx(9.64, abs=0.02)

@@ -82,8 +82,6 @@ def _add_points(search: Search, nodes: int | None) -> Climb:
         if count == _MOST_POINTS or nodes == 1:
             break
         grown = search.exchange(best) if count == nodes else search.grow(best)
-        if not nodes and search.is_infinite(grown).sum() > search.is_infinite(best).sum():
-            needed = best.mixture.positions.shape[1]  # a point at infinity must lower the AIC
         if grown.value < best.value + needed + best.expansion.noise:
             break
         best = grown

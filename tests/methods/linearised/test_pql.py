@@ -92,6 +92,8 @@ def test_estimated_scale_solves_the_working_linear_model(response, family, argum
     information = [[0.5 * np.trace(P @ a @ P @ b) for a in pieces] for b in pieces]
     error = np.sqrt(np.linalg.inv(information)[0, 0])
     np.testing.assert_allclose(fit.variance_components["std_error"], error, rtol=1e-4)
+    error = np.sqrt(np.linalg.inv(information)[1, 1])
+    np.testing.assert_allclose(fit.dispersion_se, error, rtol=1e-4)
 
 
 @pytest.mark.parametrize("reml", [False, True])

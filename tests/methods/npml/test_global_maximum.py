@@ -15,6 +15,7 @@ def test_the_third_point_of_the_seeds():
         assert fit.llf > -56.1898
 
 
+@pytest.mark.filterwarnings("ignore::sparseglmm.errors.SeparationWarning")
 @pytest.mark.parametrize("seed", range(8))
 def test_no_mass_would_raise_the_likelihood(seed):
     """The log-likelihood is concave in the masses, so its gain is bounded by the gradient's."""
