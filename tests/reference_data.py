@@ -28,13 +28,11 @@ UNCHANGED = {
 
 
 def load(name):
-    if name in datasets.names():
-        return datasets.load(name)
     if name in UNCHANGED:
         return _from_r(UNCHANGED[name], name)
     if name in EXPORTED_FROM_R:
         return _exported(name)
-    return DERIVED[name]()
+    return DERIVED[name]() if name in DERIVED else datasets.load(name)
 
 
 def _from_r(package, item):

@@ -41,7 +41,7 @@ def from_statsmodels(data):
 
 def animals(data):
     parents = {"id": range(15), "sire": [None] * 5 + [0, 1] * 5, "dam": [None] * 5 + [2] * 10}
-    related = sg.pedigree(pd.DataFrame(parents), "id", "sire", "dam")
+    related = sg.pedigree(pd.DataFrame(parents))
     return sg.fit("real" + MIXED, data, covariance={"g": related})
 
 
@@ -57,7 +57,7 @@ def repeated(name):
 KINDS = {
     **RESULTS,
     **{
-        f"columns {name}": fitted("real ~ x + (0 + arm | g)", covariance={"g": name})
+        f"columns {name}": fitted("real ~ x + (0 + C(w) | g)", covariance={"g": name})
         for name, structure in STRUCTURES.items()
         if structure.over_columns
     },
@@ -86,7 +86,7 @@ KINDS = {
     "precision weights": fitted("real" + MIXED, precision_weights="w"),
     "known variance": fitted("real" + MIXED, known_variance="w"),
     "reference": fitted("kind" + PLAIN, "multinomial", reference="q"),
-    "held power": fitted("I(positive * binary)" + PLAIN, "tweedie", power=1.4),
+    "held power": fitted("I(positive * binary)" + PLAIN, sg.families.Tweedie(power=1.4)),
     "no extra zeros": fitted("w" + PLAIN, "poisson", zero_inflation="~ x"),
     "effect draws": fitted("count ~ x + arm + (x | g)", "poisson", keep_effects=True, **FEW_DRAWS),
     "quasi": fitted("cbind(count, w)" + PLAIN, "binomial", sg.quasi, variance="beta_binomial"),

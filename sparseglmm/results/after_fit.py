@@ -408,4 +408,4 @@ class AfterFit(Coefficients):
 
     def _df_of_each(self, slopes: Array) -> Array | float:
         """The degrees of freedom of functions of the parameters, from their derivatives."""
-        return float(np.min(self._df, initial=np.inf))
+        return float(np.min(np.asarray(self._df, dtype=float), initial=np.inf))

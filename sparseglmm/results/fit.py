@@ -181,7 +181,7 @@ class FitResult(AfterFit, Savable):
     def correlations(self) -> pd.DataFrame:
         """The correlations and ranges of `covariance` and `residual`, with standard errors."""
         found = effects.correlation_parameters(self._fitted)
-        return pd.DataFrame(list(found.values()), list(found), ["estimate", "std_error"])
+        return pd.DataFrame(list(found.values()), list(found), ["estimate", "std_error"], float)
 
     @property
     def loadings(self) -> dict[str, pd.DataFrame]:
@@ -345,9 +345,9 @@ class SatterthwaiteResult(FitResult):
             raise AttributeError(name)
         return getattr(self._plain, name)
 
-    def residuals(self, *kind: Any, **options: Any) -> pd.Series | pd.DataFrame:
+    def residuals(self, kind: str = "response", *, seed: Any = None) -> pd.Series | pd.DataFrame:
         """The residuals of the plain fit; see `FitResult.residuals`."""
-        return self._plain.residuals(*kind, **options)
+        return self._plain.residuals(kind, seed=seed)
 
     def _likelihood_facts(self) -> list[tuple[str, str]]:
         return self._plain._likelihood_facts()

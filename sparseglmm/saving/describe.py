@@ -178,6 +178,7 @@ def _fixed(fit: Fitted) -> Record:
     return {
         **_columns(fit.labels.fixed),
         "basis": whitening.transform,
+        "aliases": whitening.aliases,
         "sizes": whitening.sizes.tolist(),
         "relations": relations["value"]._asdict() if "value" in relations else None,
         "offset_array": fit.labels.design is None and fit.model.offset is not None,

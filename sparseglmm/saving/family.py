@@ -15,7 +15,8 @@ from sparseglmm.results.fitted import Fitted
 from sparseglmm.saving.archive import known
 from sparseglmm.saving.values import Record
 
-_ARGUMENTS = ("reference", "thresholds", "ties", "power")
+_OPTIONS = ("reference", "thresholds", "ties")
+_ARGUMENTS = (*_OPTIONS, "power")
 
 
 def describe_family(fit: Fitted) -> Record:
@@ -27,7 +28,7 @@ def describe_family(fit: Fitted) -> Record:
             f"A fit of your own family, {type(plain).__name__}, cannot be saved, because a file "
             "holds no code. Use pickle."
         )
-    arguments = given(**{name: getattr(plain, name, None) for name in _ARGUMENTS})
+    arguments = given(**{name: getattr(plain, name, None) for name in _OPTIONS})
     record = {
         "name": plain.name,
         "link": family.link.name,

@@ -97,7 +97,7 @@ def _model(record: Record) -> Model:
         transform=fixed["basis"],
         kept=_columns(fixed).kept,
         centred=not family.has_intercept,
-        aliases=absent(),
+        aliases=fixed["aliases"],
         spreads=sizes,
         log_determinant=np.nan,
     )

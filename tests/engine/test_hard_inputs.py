@@ -441,8 +441,11 @@ def test_an_interrupt_stops_the_threads_and_leaves_the_package_usable(monkeypatc
         time.sleep(0.05)
         return factor(*arguments, **options)
 
+    # A shell starts its background jobs with interrupts ignored.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(problem.Part, "factor", slow)
         loglik(formula)
+    signal.signal(signal.SIGINT, handler)
     assert len(calls) < 20  # fewer than one pass over the parts
     assert loglik(formula) == expected

@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import sparseglmm as sg
 from family_samples import sample
-from sparseglmm.errors import DataWarning, IdentificationWarning, ModelError
+from sparseglmm.errors import DataWarning, ModelError
 
 DATA = sample().assign(arm=lambda d: d.z * (1 + d.g % 2))
 HOUSING = sg.datasets.load("housing")
@@ -121,8 +121,11 @@ def test_margins_with_scale_effects_follow_the_reported_parameters():
     assert_allclose([shifted.params, shifted.bse], [plain.params, plain.bse], rtol=1e-5)
 
 
-def test_a_scale_needs_a_variable_near_zero():
+def test_a_scale_needs_a_variable_but_no_origin():
     with pytest.raises(ModelError, match="needs a variable"):
         sg.fit("grade ~ x", DATA, "ordinal", dispersion="~ 1")
-    with pytest.warns(IdentificationWarning, match="Centre those variables"):
-        sg.fit("grade ~ x", DATA, "ordinal", dispersion="~ I(z + 10)")
+    far, near = (
+        sg.fit("grade ~ x", DATA, "ordinal", dispersion=f"~ {z}") for z in ("I(z + 10)", "z")
+    )
+    assert_allclose(far.predict(), near.predict(), atol=1e-5)
+    assert_allclose(*(fit.submodels["dispersion"].tidy() for fit in (far, near)), rtol=1e-3)

@@ -191,5 +191,5 @@ def test_data_without_information_are_refused():
         sg.quasi("faults ~ C(roll)", sg.datasets.load("fabric"), "poisson")
     with pytest.raises(DataError, match="two or more trials"):
         sg.quasi("y ~ 1", {"y": [0, 1, 1]}, "binomial", variance="beta_binomial")
-    with pytest.raises(ModelError, match='"binomial" or "poisson"'):
+    with pytest.raises(ModelError, match='"binomial", "poisson" or "multinomial"'):
         sg.quasi("y ~ 1", {"y": [1, 2, 3]}, "gamma")

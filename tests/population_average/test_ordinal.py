@@ -118,7 +118,7 @@ def test_outputs_under_independence_are_those_of_the_likelihood():
     )
     assert_allclose(fit.thresholds, plain.thresholds, atol=1e-5)
     assert_allclose(fit.predict(), plain.predict(DATA), atol=1e-5)
-    assert_allclose(fit.margins("arm").params, plain.margins("arm").params, atol=1e-5)
+    assert_allclose(*(f.marginal_effects("arm").params for f in (fit, plain)), atol=1e-5)
     assert fit.qicu == pytest.approx(plain.aic)
     assert_allclose(sg.anova(fit).pvalue, fit.pvalues)
     assert "Thresholds" in str(fit.summary())

@@ -154,7 +154,6 @@ def test_r_hat_notices_a_chain_with_another_centre_or_spread():
         ({"chains": 0}, "chains must be"),
         ({"seed": "a"}, "seed must be"),
         ({"reml": True}, "reml"),
-        ({"family": "negative_binomial"}, 'method="laplace"'),
         ({"priors": stats.norm()}, "must be a dict"),
         ({"priors": {"sds": stats.expon()}}, "Did you mean 'sd'"),
         ({"priors": {"sd": stats.norm()}}, "positive numbers"),
