@@ -40,7 +40,7 @@ def from_statsmodels(data):
 
 
 def animals(data):
-    parents = {"id": range(15), "sire": [None] * 5 + [0, 1] * 5, "dam": [None] * 5 + [2] * 10}
+    parents = {"animal": range(15), "sire": [None] * 5 + [0, 1] * 5, "dam": [None] * 5 + [2] * 10}
     related = sg.pedigree(pd.DataFrame(parents))
     return sg.fit("real" + MIXED, data, covariance={"g": related})
 

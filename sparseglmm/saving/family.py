@@ -11,6 +11,7 @@ from sparseglmm.families.links import get_link
 from sparseglmm.families.rows import RowFamily
 from sparseglmm.fitting.request import given, resolve_family
 from sparseglmm.overdispersion.quasi.family import Quasi, VarianceForm
+from sparseglmm.overdispersion.quasi.multinomial import QuasiMultinomial
 from sparseglmm.results.fitted import Fitted
 from sparseglmm.saving.archive import known
 from sparseglmm.saving.values import Record
@@ -34,6 +35,7 @@ def describe_family(fit: Fitted) -> Record:
         "link": family.link.name,
         "arguments": {**arguments, **plain.fixed_shapes},
         "quasi": None,
+        "scale_matrix": family.spread if isinstance(family, QuasiMultinomial) else None,
     }
     if isinstance(family, Quasi):
         record["quasi"] = {
@@ -55,6 +57,9 @@ def restore_family(
 ) -> Family:
     """The family of a model with these side formulas and labels of the response."""
     arguments = {known("argument", name, _ARGUMENTS): v for name, v in record["arguments"].items()}
+    if (spread := record["scale_matrix"]) is not None:
+        scaled = QuasiMultinomial(reference=arguments.get("reference")).with_spread(spread)
+        return scaled.for_categories(categories or ())
     name = known("family", record["name"], families._FAMILIES)
     family = resolve_family(name, record["link"], **arguments)
     if (quasi := record["quasi"]) is None:

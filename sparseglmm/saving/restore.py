@@ -28,7 +28,8 @@ def restore_fit(record: Record, context: Mapping[str, Any] | None, trusted: bool
     """The result, once its formula has passed the check or is `trusted`."""
     model, how = _model(record), record["estimation"]
     labels = _labels(record, _design(record, model.family, context, trusted))
-    settings = Settings(_method(how["method"]), bool(how["reml"]))
+    method = _method(how["method"])
+    settings = Settings(method, bool(how["reml"]), options=dict(method.options))
     estimate = _estimate(record, model)
     size, names = model.layout.size, record["coefficients"]["names"]
     if estimate.x.shape != (size,) or estimate.covariance.shape != (size, size):

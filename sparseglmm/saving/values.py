@@ -38,6 +38,8 @@ def _range(start: int, stop: int, step: int, name: Any) -> pd.RangeIndex:
 
 
 def _table(rows: pd.Index, columns: pd.Index, data: list[Any]) -> pd.DataFrame:
+    if rows.empty:  # an empty column of numbers is an array, so a list is one of labels
+        data = [np.array(one, object) if isinstance(one, list) else one for one in data]
     return pd.DataFrame(dict(enumerate(data)), rows).set_axis(columns, axis=1)
 
 

@@ -67,7 +67,7 @@ def test_grouped_ordinal_deviances():
     counts = table[["n1", "n2", "n3"]].to_numpy()
     for fit, printed in zip(mixed, [110.18, 98.36]):
         expected = fit.predict(effects="zero").to_numpy() * counts.sum(axis=1, keepdims=True)
-        deviance = 2 * special.xlogy(counts, counts / expected).sum()
+        deviance = 2 * special.rel_entr(counts, expected).sum()
         assert fit.deviance_without_effects == pytest.approx(deviance)
         # This is no maximum, so it moves with the second decimal of the printed estimates.
         assert deviance == pytest.approx(printed, abs=0.05)

@@ -107,7 +107,7 @@ def test_code_outside_the_list_is_not_run(data, path, code, monkeypatch, capsys)
     contents = members(path)
     edited = contents["result.json"].replace(b"I(x + 1)", f"I({code})".encode())
     rewrite(path, contents | {"result.json": edited})
-    with pytest.raises(sg.errors.SparseGLMMError):
+    with pytest.raises((FileError, sg.errors.FormulaError, KeyError)):  # a bare name is a column
         sg.load(path).predict(data)
     assert list(path.parent.iterdir()) == [path]
     assert not capsys.readouterr().out
