@@ -7,16 +7,16 @@ from benchmarks.calibration import clusters, tables
 from benchmarks.calibration.study import QUIET, Study, covers, notes
 
 
-def _outcome(test):
-    return {"p": test.pvalue, "notes": test.notes}
+def _outcome(test, fit):
+    return {"p": test.pvalue, "notes": [*test.notes, *notes(fit)]}
 
 
 def wald(sample):
-    return _outcome(sample.mixed.wald_test("treated = 0"))
+    return _outcome(sample.mixed.wald_test("treated = 0"), sample.mixed)
 
 
 def ratio(sample):
-    return _outcome(sg.anova(sample.fit("y ~ x + (1 | g)"), sample.mixed, **QUIET))
+    return _outcome(sg.anova(sample.fit("y ~ x + (1 | g)"), sample.mixed, **QUIET), sample.mixed)
 
 
 def robust(sample):
@@ -26,7 +26,7 @@ def robust(sample):
 
 def variance(sample):
     fits = [sample.fit(f"independent ~ x{term}") for term in ("", " + (1 | g)")]
-    return _outcome(sg.anova(*fits, **QUIET))
+    return _outcome(sg.anova(*fits, **QUIET), fits[1])
 
 
 def profile(sample):
@@ -36,7 +36,7 @@ def profile(sample):
 
 def linear(correction, sample):
     result = getattr(sample.linear, correction)() if correction else sample.linear
-    return _outcome(result.wald_test("arm[T.1] = arm[T.2] = arm[T.3] = 0"))
+    return _outcome(result.wald_test("arm[T.1] = arm[T.2] = arm[T.3] = 0"), result)
 
 
 def report(cells):
@@ -52,7 +52,7 @@ def report(cells):
         (
             "binary, coverage of the variance's profile limits",
             "profile",
-            tables.coverage("covers", 'method="auto"'),
+            tables.coverage("covers", f'{clusters.FEW}|method="auto"'),
         ),
     ]
     return [tables.by_design(cells, "level", rows)]

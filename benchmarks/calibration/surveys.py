@@ -74,11 +74,17 @@ def rao_scott(sample):
 
 
 def robust(sample):
-    return _joint(sg.robust_se(sg.fit(FORMULA, sample.data, "binomial", **QUIET), "psu"))
+    plain = sg.fit(FORMULA, sample.data, "binomial", **QUIET)
+    result, corrected = (sg.robust_se(plain, "psu", kind=kind) for kind in ("CR1", "CR2"))
+    return _joint(result) | {"CR2": _joint(corrected)["p"], "notes": notes(result)}
 
 
 def gee(sample):
-    return _joint(sg.gee(FORMULA, sample.data, "psu", "binomial", **QUIET))
+    plain, corrected = (
+        _joint(sg.gee(FORMULA, sample.data, "psu", "binomial", se=se, **QUIET))
+        for se in ("robust", "mancl_derouen")
+    )
+    return plain | {"corrected": corrected["p"]}
 
 
 def report(cells):
@@ -99,11 +105,12 @@ def report(cells):
         ("survey fit, adjusted (default)", "regression", level()),
         ("survey fit, `adjust=False`", "regression", level("adjust=False")),
         ('survey fit, `test="rao_scott"`', "rao_scott", level()),
-        ("`robust_se`, adjusted (default)", "robust", level()),
+        ("`robust_se`, adjusted (default)", "robust", level(flag='kind="CR2"')),
+        ('`robust_se`, `kind="CR2"`', "robust", level("CR2")),
         ("`robust_se`, `adjust=False`", "robust", level("adjust=False")),
-        ("`gee`, chi-squared (default)", "gee", level()),
-        ("the same: warned", "gee", tables.warned("adjust=True")),
+        ("`gee`, chi-squared (default)", "gee", level(flag="adjust=True")),
         ("`gee`, `adjust=True`", "gee", level("adjust=True")),
+        ('the same with `se="mancl_derouen"`', "gee", level("corrected")),
     ]
     return [tables.by_design(cells, "coverage", intervals), tables.by_design(cells, "level", tests)]
 

@@ -28,7 +28,8 @@ from sparseglmm.linalg.pattern import sort_by_key
 from sparseglmm.population_average import correlation as working
 from sparseglmm.population_average import equations, sampled
 from sparseglmm.population_average.ordinal import OrdinalEquations
-from sparseglmm.population_average.result import Clustering, GeeResult
+from sparseglmm.population_average.result import FEW_CLUSTERS, Clustering, GeeResult
+from sparseglmm.results.cautions import few_clusters
 from sparseglmm.survey.design import survey_row_args
 
 _IN_TIME = ("ar1", "unstructured")
@@ -163,12 +164,13 @@ def gee(
         warn(_SHRUNK, BoundaryWarning)
     sizes = np.diff(starts)
     value = _labelled(structure, estimate.correlation, names)
+    few = few_clusters(len(sizes), sizes, FEW_CLUSTERS)
     result = GeeResult(
         model,
         labels,
         settings,
         replace(estimate, notes=tuple(notes)),
-        Clustering(factor.name, len(sizes), (sizes.min(), sizes.max()), correlation, value),
+        Clustering(factor.name, len(sizes), (sizes.min(), sizes.max()), correlation, value, few),
         of_design,
     )
     warn_about(result)

@@ -22,7 +22,7 @@ _ERRORS = {
     "model": "model-based; valid only if the working correlation is right",
 }
 #: With fewer clusters than this the plain sandwich is noticeably too small.
-_FEW_CLUSTERS = 50
+FEW_CLUSTERS = 50
 
 
 class Clustering(NamedTuple):
@@ -33,6 +33,7 @@ class Clustering(NamedTuple):
     sizes: tuple[int, int]  #: of the smallest and the largest
     structure: str
     correlation: float | pd.DataFrame
+    few: str | None  #: words for the clusters, if they are too few for the plain sandwich
 
 
 class GeeResult(FitResult):
@@ -110,15 +111,15 @@ class GeeResult(FitResult):
         if isinstance(correlation := self.correlation, pd.DataFrame):
             tables.append(("Working correlation", correlation))
         is_plain = self._settings.options["se"] == "robust" and self._sampled is None
-        if is_plain and self.n_groups < _FEW_CLUSTERS:
+        if is_plain and (few := self._clustering.few):
             notes.append(
-                f"With only {self.n_groups} clusters these standard errors tend to be too small; "
-                'se="kauermann_carroll" or se="mancl_derouen" corrects them.'
+                f"With only {few} these standard errors tend to be too small; "
+                'se="mancl_derouen" corrects them.'
             )
         return replace(report, title="Population-averaged model", tables=tables, notes=notes)
 
     def _likelihood_facts(self) -> list[tuple[str, str]]:
-        group, n_groups, (smallest, largest), structure, correlation = self._clustering
+        group, n_groups, (smallest, largest), structure, correlation, _ = self._clustering
         sizes = f"{smallest:,}" + (f" to {largest:,}" if largest > smallest else "")
         if structure in ("exchangeable", "ar1"):
             structure += f", {correlation:.4f}" + " per unit of time" * (structure == "ar1")

@@ -13,11 +13,45 @@ from sparseglmm.results.fitted import Fitted
 #: In standard deviations of the latent error: a predictor that leaves no doubt about a response,
 #: an error of the predictor that leaves its probability open, and an incredible random effect.
 _CERTAIN, _OPEN, _INCREDIBLE = 2.0, 2.5, 10.0
+#: With fewer levels, a 5% z test of a group-level coefficient rejects about 7% or more.
+_ENOUGH_LEVELS = 25
 
 
 def listed(names: Sequence[str], most: int = 12) -> str:
     """The first names, and how many more there are."""
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" * (len(names) > most))
+
+
+def few_clusters(count: int, sizes: Array, enough: int) -> str | None:
+    """Words for the clusters, if they are too few, or act as too few since some are large."""
+    if count < enough:
+        return f"{count} clusters"
+    effective = sizes.sum() ** 2 / np.sum(np.square(sizes, dtype=float)) if sizes.any() else count
+    if effective < min(enough, 0.75 * count):
+        return f"{count:,} clusters so unequal in size that they count as about {effective:.0f}"
+    return None
+
+
+def few_level_notes(fit: Fitted) -> list[str]:
+    """For normal-theory tests that take the variance of a few levels as known."""
+    few = {
+        labels.group: len(labels.levels)
+        for labels, term in zip(fit.labels.terms, fit.model.terms)
+        if term.structure.n_parameters and len(labels.levels) < _ENOUGH_LEVELS
+    }
+    if not few or fit.estimate.covariance_kind != "model" or fit.settings.method.is_bayesian:
+        return []
+    if fit.family.is_quadratic:
+        remedy = "kenward_roger() or satterthwaite() corrects the tests."
+    elif fit.family.support.has_risk_sets:
+        remedy = "Treat a close result with caution."
+    else:
+        remedy = 'Where such a result is close, check it with robust_se or method="mcmc".'
+    shown = ", ".join(f"{name}: {count}" for name, count in few.items())
+    return [
+        f"With few levels ({shown}), limits are too narrow and p-values too small for the "
+        f"variance and for any coefficient that varies mainly between groups. {remedy}"
+    ]
 
 
 def unidentified_notes(fit: Fitted) -> list[str]:

@@ -23,6 +23,7 @@ class Reported(Protocol):
     """What a summary asks of a result, since some kinds of fit answer in their own way."""
 
     _values: Array
+    _df: Array | float
 
     @property
     def nobs(self) -> int: ...
@@ -54,7 +55,8 @@ def fit_summary(result: Reported, alpha: float) -> Summary:
     fit = result._fitted
     title = fit.family.title(is_mixed=bool(fit.model.terms))
     of_variances, with_limits = _tables(result, alpha)
-    return Summary(title, _facts(result), of_variances + with_limits, _notes(fit))
+    few = cautions.few_level_notes(fit) if np.isinf(result._df).all() else []
+    return Summary(title, _facts(result), of_variances + with_limits, _notes(fit) + few)
 
 
 def tables_with_limits(result: Reported, alpha: float) -> Tables:

@@ -24,7 +24,13 @@ from sparseglmm.standard_errors.foreign import (
     from_arrays,
     from_statsmodels,
 )
-from sparseglmm.standard_errors.groups import FittedRows, describe_groups, read_groups, rows_of_fit
+from sparseglmm.standard_errors.groups import (
+    FittedRows,
+    describe_groups,
+    read_groups,
+    rows_of_fit,
+    scarce,
+)
 from sparseglmm.standard_errors.result import AdjustedCoefficients, AdjustedFit, Adjustment
 from sparseglmm.standard_errors.robust import check_fit
 from sparseglmm.standard_errors.rows import CoxRows, ModelRows, WorkingRows
@@ -169,6 +175,7 @@ def adjustment(
         or _estimated_covariances(moment_sums(inverse_root(information)), names, totals.dim),
         is_estimated=covariances is None,
         groups=describe_groups(factors),
+        few=scarce(factors),
     )
 
 

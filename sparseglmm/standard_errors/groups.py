@@ -12,6 +12,7 @@ from sparseglmm._types import Array
 from sparseglmm.design import Factor, as_frame, code_factor
 from sparseglmm.design.frames import as_series, clean, row_argument, unknown_column
 from sparseglmm.errors import DataError, ModelError
+from sparseglmm.results.cautions import few_clusters
 from sparseglmm.results.fit import FitResult
 
 #: With fewer clusters than this, CR0 and CR1 are noticeably too small.
@@ -139,14 +140,23 @@ def factor_subsets(factors: Sequence[Any]) -> list[tuple[Any, ...]]:
     return [subset for size in range(len(factors)) for subset in combinations(factors, size + 1)]
 
 
+def scarce(factors: Collection[Factor]) -> str | None:
+    """Words for the clusters of a factor that has too few for normal theory, if there is one."""
+    found = (
+        few_clusters(len(factor.labels), np.bincount(factor.codes), _FEW_CLUSTERS)
+        for factor in sorted(factors, key=lambda factor: len(factor.labels))
+    )
+    return next(filter(None, found), None)
+
+
 def sandwich_remarks(
     factors: Sequence[Factor], kind: str, *, has_cr2: bool
 ) -> tuple[list[tuple[str, str]], list[str]]:
     """The facts and the notes of a summary with cluster-robust errors."""
     fewest, notes = min(len(factor.labels) for factor in factors), []
-    if kind != "CR2" and fewest < _FEW_CLUSTERS:
+    if kind != "CR2" and (few := scarce(factors)):
         advice = ' kind="CR2" corrects this.' * (has_cr2 and len(factors) == 1)
-        notes.append(f"With {fewest} clusters, {kind} errors tend to be too small.{advice}")
+        notes.append(f"With {few}, {kind} errors tend to be too small.{advice}")
     reference = "Satterthwaite's" if kind == "CR2" else f"{fewest - 1:,}"
     facts = [
         ("Standard errors", f"cluster-robust ({kind}), with {reference} degrees of freedom"),

@@ -49,6 +49,8 @@ class Adjustment:
     covariances: Sequence[Array]
     is_estimated: bool
     groups: str
+    #: Words for the clusters, if they are few.
+    few: str | None
 
     @property
     def variances(self) -> list[float]:
@@ -82,6 +84,11 @@ class Adjustment:
     def notes(self, names: Sequence[str], transform: Array) -> list[str]:
         """Sentences for the foot of a summary. It warns where the errors understate."""
         notes = [_ESTIMATED] * self.is_estimated
+        if self.is_estimated and self.few:
+            notes.append(
+                f"With {self.few}, the variances are uncertain, and limits that take them as known "
+                'tend to be too narrow. robust_se with kind="CR2" allows for that.'
+            )
         if self.kind == "sandwich" or not len(names):
             return notes
         plain = positive_inverse(self.information)
