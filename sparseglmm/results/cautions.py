@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from sparseglmm._types import Array
 from sparseglmm.engine.estimate import Ridge
 from sparseglmm.engine.linear.errors import CorrelatedErrors
 from sparseglmm.results import effects

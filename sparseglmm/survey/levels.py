@@ -22,6 +22,10 @@ _SCALED = {
     "effective": "scaled to add up to the group's effective size",
     "none": "not scaled",
 }
+_INFORMATIVE = (
+    "The weights within groups suggest that selection depends on the response. In small groups the "
+    'intercept then keeps some bias, which its limits leave out. Compare the fit with scale="none".'
+)
 #: A mean weight within groups above this is more likely an overall weight.
 _HUGE = 50.0
 
@@ -109,9 +113,22 @@ def read_weighting(
     unweighted = [name for name, key in zip(names, keys) if key not in design.row_args]
     if unweighted := unweighted * (not stage_weights):
         notes.append(_assumption(survey, unweighted, names[-1]))
-    is_flat = all(_are_equal(scaled, 1.0) for scaled in levels.scaled(survey.scale).weights[1:])
+    within = levels.scaled(survey.scale).weights[1:]
+    is_flat = all(_are_equal(scaled, 1.0) for scaled in within)
+    if survey.scale != "none" and _follows_response(within[-1], model):
+        notes.append(_INFORMATIVE)
     flat_within = names[-1] if unweighted and is_flat else None
     return Weighting(model, design, levels, positions, survey.scale, notes, flat_within)
+
+
+def _follows_response(weights: Array, model: Model) -> bool:
+    """Whether scaled weights, which differ only within groups, are plainly tied to the response."""
+    obs = model.observations
+    if obs.y.ndim > 1 or _are_equal(weights, weights[0]):
+        return False
+    y = obs.y if obs.trials is None else obs.y / np.maximum(obs.trials, 1)
+    correlation = np.corrcoef(weights, y)[0, 1]
+    return bool(abs(correlation) > max(0.2, 4 / np.sqrt(len(y))))
 
 
 def are_unequal(stage_weights: Sequence[tuple[Array, Array]]) -> bool:
