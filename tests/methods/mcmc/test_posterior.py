@@ -107,3 +107,35 @@ def test_gamma_shape_with_a_bounded_link_and_counts():
     density = rows @ copies + priors["coefficients"].logpdf(mu) - phi
     check(fit.draws["Intercept"], mu, density)
     check(np.log(fit.draws["dispersion"]), np.log(phi), density)
+
+
+def test_negative_binomial_dispersion():
+    y = np.random.default_rng(3).negative_binomial(2, 0.3, 30)
+    priors = {"coefficients": stats.norm(1, 1), "dispersion": stats.expon()}
+    options = {**SHORT, "draws": 1500}
+    draws = sg.fit("y ~ 1", {"y": y}, "negative_binomial", priors=priors, **options).draws
+    beta, phi = np.meshgrid(np.linspace(0.3, 2.7, 61), np.linspace(0.01, 3, 150))
+    density = stats.nbinom.logpmf(y[:, None, None], 1 / phi, 1 / (1 + phi * np.exp(beta))).sum(0)
+    density += priors["coefficients"].logpdf(beta) + priors["dispersion"].logpdf(phi)
+    check(draws["Intercept"], beta, density)
+    check(draws["dispersion"], phi, density)
+
+
+def test_ordinal_thresholds_beside_random_effects():
+    """The thresholds' default prior is all but flat over this posterior."""
+    rng = np.random.default_rng(4)
+    g = np.arange(120) // 4
+    y = np.digitize(rng.normal(size=30)[g] + rng.logistic(size=120), [-1, 1])
+    options = {**SHORT, "draws": 1500, "priors": {"sd": stats.halfnorm()}}
+    draws = sg.fit("y ~ (1 | g)", {"y": y, "g": g}, "ordinal", **options).draws
+    grids = np.linspace(-2.6, -0.05, 27), np.linspace(0.05, 2.6, 27), np.linspace(0.05, 2.95, 30)
+    low, high, sd = np.meshgrid(*grids)
+    z, weights = np.polynomial.hermite_e.hermegauss(30)
+    below, above = (special.expit(cut[..., None] - sd[..., None] * z) for cut in (low, high))
+    logs = np.log([below, above - below, 1 - above])
+    counts = np.eye(3)[y].reshape(30, 4, 3).sum(axis=1)
+    density = sum(np.log(np.exp(np.tensordot(row, logs, 1)) @ weights) for row in counts)
+    density += stats.halfnorm.logpdf(sd)
+    check(draws["thresholds: 0|1"], low, density)
+    check(draws["thresholds: 1|2"], high, density)
+    check(np.sqrt(draws["g: var(Intercept)"]), sd, density)
