@@ -5,7 +5,7 @@ WORKERS ?= 2
 LOWEST ?= .venv-lowest
 export VENV PYTHON
 
-.PHONY: demo test test-lowest lint bench
+.PHONY: demo test test-lowest lint docs bench
 
 demo:
 	@sh scripts/setup.sh
@@ -25,6 +25,10 @@ lint:
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
+
+docs:
+	@sh scripts/setup.sh docs
+	$(VENV)/bin/python scripts/build_docs.py $(ARGS)
 
 bench:
 	@sh scripts/setup.sh bench
