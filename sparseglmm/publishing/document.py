@@ -7,7 +7,7 @@ from sparseglmm._checks import check_alpha, check_count, check_flag
 from sparseglmm._threads import computing
 from sparseglmm.publishing.sections import ORDER, comparable, sections_of
 from sparseglmm.results.coefficients import Coefficients
-from sparseglmm.results.tabulated import Sections, TableColumn, statistics
+from sparseglmm.results.tabulated import LIKELIHOOD_KEYS, Sections, TableColumn, statistics
 
 
 def table(
@@ -75,6 +75,7 @@ def table(
         for found in below.values()
         for key in statistics({section: found[section]} if section in found else {})
     ]
+    keys.sort(key=lambda key: key in LIKELIHOOD_KEYS)
     shown = {key for column in columns for key in column.__maketables_default_stat_keys__}
     defaults: dict[str, Any] = {
         "coef_fmt": f"{b} \n [{low}, {high}]" if limits else f"{b}* \n ({se})",

@@ -1,6 +1,7 @@
 """maketables escapes its labels in every format but LaTeX. This table does so there too."""
 
 import copy
+import os
 from typing import Any
 
 import pandas as pd
@@ -46,6 +47,14 @@ class TextTable(ETable):
     """An ``ETable`` whose labels, caption and notes are text and never markup."""
 
     df: pd.DataFrame
+
+    def save(
+        self, type: str = "tex", file_name: Any = None, *arguments: Any, **options: Any
+    ) -> Any:
+        """As ``ETable.save``, which by itself refuses a file name that has no folder."""
+        if file_name is not None and self.default_paths.get(type) is None:
+            file_name = os.path.abspath(file_name)
+        return super().save(type, file_name, *arguments, **options)
 
     def _output_tex(self, *arguments: Any, **options: Any) -> str:
         safe = copy.copy(self)

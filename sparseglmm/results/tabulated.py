@@ -17,6 +17,7 @@ _RESTRICTED = {
     "aic (REML)": "AIC (REML)",
     "bic (REML)": "BIC (REML)",
 }
+LIKELIHOOD_KEYS = ("ll", "aic", "bic", *_RESTRICTED.values())
 #: Given on request only.
 _OPTIONAL = ("bic", "BIC (REML)")
 

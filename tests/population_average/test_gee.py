@@ -215,7 +215,7 @@ def test_result_predicts_prints_and_pickles():
     pd.testing.assert_frame_equal(d, before)
     assert_allclose(fit.predict(d), np.exp(fit.params @ [d.x * 0 + 1, d.x, d.arm] + d.exposure))
     assert fit.fittedvalues.index.equals(d.index)
-    for text in ("Working correlation", "25 clusters", "QIC", "kauermann_carroll", "Dispersion"):
+    for text in ("Working correlation", "25 clusters", "QIC", "mancl_derouen", "Dispersion"):
         assert text in fit.summary()
 
 
