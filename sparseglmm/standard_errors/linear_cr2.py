@@ -39,7 +39,7 @@ def bias_reduced(
     for some in row_chunks(len(batches), 4):  # a few at a time, as the sums are p x p x p
         sums = parallel_map(lambda rows: _sums(*clusters.take(rows), rotated), batches[some])
         totals = [add_up(totals + sums)]
-    return sandwich.from_reduced_sums(totals[0], root)
+    return sandwich.from_reduced_sums(sandwich.ReducedSums(*totals[0]), root)
 
 
 def _batches(codes: Array, n_columns: int) -> Iterator[Array]:

@@ -84,7 +84,7 @@ class _Equations:
         factors, spread = self.solve(variance)
         values = EQUATIONS[self._settings.options["variance_equation"]](factors)
         expected = np.sum(variance - spread.diagonal) - np.vdot(spread.low_rank, spread.low_rank)
-        return math.log(max(values @ values, 1e-300) / max(expected, 1e-300))
+        return math.log(max(float(values @ values), 1e-300) / max(float(expected), 1e-300))
 
 
 def estimate(model: Model, settings: Settings) -> Estimate:

@@ -93,7 +93,8 @@ class McmcResult(FitResult):
             effect_draws = self.effect_draws
         except ModelError:
             effect_draws = {}
-        posterior, coords, dims = self.draws, {}, {}
+        posterior, dims = self.draws, {}
+        coords: dict[str, Any] = {}
         for group, draws in effect_draws.items():
             frame, name = self.random_effects[group], f"{group}: effects"
             # ArviZ has taken these two names.
