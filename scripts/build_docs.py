@@ -48,11 +48,7 @@ def reference():
     for name, member in api_reference.callables():
         module, _, short = name.rpartition(".")
         home = ".".join(filter(None, ["sparseglmm", module]))
-        own = api_reference.members(member) if inspect.isclass(member) else None
-        if own and module in ("", "sklearn"):
-            own = [key for key in own if own[key].__doc__ and _is_ours(own[key])]
-        else:
-            own = own and []
+        own = _documented(member, module) if inspect.isclass(member) else None
         sections.setdefault(module.capitalize() or "Functions", []).append(_entry(home, short, own))
     errors = api_reference.sg.errors.__all__
     sections["Errors and warnings"] = [_entry("sparseglmm.errors", name, []) for name in errors]
@@ -69,8 +65,10 @@ def reference():
     return "\n".join(lines)
 
 
-def _is_ours(member):
-    return getattr(member, "__module__", "sparseglmm").startswith("sparseglmm")
+def _documented(kind, module):
+    """The members for users: not a family's, nor those that scikit-learn adds."""
+    names = [] if module == "families" else list(api_reference.members(kind))
+    return [n for n in names if module != "sklearn" or n.startswith(("fit", "predict"))]
 
 
 def _entry(module, name, members):
