@@ -75,7 +75,7 @@ def _entry(module, name, members):
     """A function if `members` is None, and otherwise a class."""
     directive = f".. auto{'function' if members is None else 'class'}:: {module}.{name}\n"
     if members:
-        directive += f"   :members: {', '.join(members)}\n   :inherited-members:\n"
+        directive += f"   :members: {', '.join(members)}\n"
     return f"```{{eval-rst}}\n{directive}```\n"
 
 
