@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sparseglmm._checks import check_choice
+from sparseglmm._keywords import public
 from sparseglmm._types import Array
 from sparseglmm.api import fit
 from sparseglmm.design.formula import parse_formula
@@ -216,3 +217,7 @@ def _right_side(formula: str, columns: list[str], options: Mapping[str, Any]) ->
     named.update(value for value in options.values() if isinstance(value, str))
     others = [c if c.isidentifier() else f"`{c}`" for c in columns if c not in named]
     return " + ".join((" + ".join(others) or "1") if term == "." else term for term in terms)
+
+
+for _name in __all__:
+    public(__name__, _name, methods=False)
