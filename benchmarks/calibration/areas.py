@@ -74,7 +74,8 @@ def _root(column):
 def report(cells):
     rows = []
     for areas in ("sampled", "unsampled"):
-        rows.append((f"{areas}: coverage", "areas", tables.coverage(f"{areas} covers")))
+        coverage = tables.coverage(f"{areas} covers", flag="add a covariate")
+        rows.append((f"{areas}: coverage", "areas", coverage))
         errors = _root(f"{areas} error"), _root(f"{areas} stated")
         rows.append((f"{areas}: actual / stated error", "areas", *errors))
     return [tables.by_design(cells, "areas", rows)]

@@ -54,8 +54,7 @@ def analyse(options, fit):
 
 
 def report(cells):
-    rows = [(name, name, tables.level()) for name in TESTS]
-    rows.insert(-1, ("deviance: warned", "deviance", tables.warned("small")))
+    rows = [(name, name, tables.level(flag='method="simulation"')) for name in TESTS]
     return [tables.by_design(cells, "level", rows)]
 
 

@@ -65,7 +65,8 @@ def _joint(result):
 def regression(sample):
     limits = sample.fit.conf_int()
     record = {"intercept": covers(limits.loc["Intercept"], 0)}
-    return record | {"level": covers(limits.loc["noise[T.1]"], 0)} | _joint(sample.fit)
+    record["level"] = covers(limits.loc["noise[T.1]"], 0)
+    return record | _joint(sample.fit) | {"notes": notes(sample.fit)}
 
 
 def rao_scott(sample):
@@ -102,7 +103,7 @@ def report(cells):
         ("logistic fit: a level of the factor", "regression", cover("level")),
     ]
     tests = [
-        ("survey fit, adjusted (default)", "regression", level()),
+        ("survey fit, adjusted (default)", "regression", level(flag="rao_scott")),
         ("survey fit, `adjust=False`", "regression", level("adjust=False")),
         ('survey fit, `test="rao_scott"`', "rao_scott", level()),
         ("`robust_se`, adjusted (default)", "robust", level(flag='kind="CR2"')),

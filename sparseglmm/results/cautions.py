@@ -25,8 +25,12 @@ def listed(names: Sequence[str], most: int = 12) -> str:
 
 def few_clusters(count: int, sizes: Array, enough: int) -> str | None:
     """Words for the clusters, if they are too few, or act as too few since some are large."""
-    if count < enough:
-        return f"{count} clusters"
+    return f"{count} clusters" if count < enough else unequal_clusters(sizes, enough, count)
+
+
+def unequal_clusters(sizes: Array, enough: int, count: int | None = None) -> str | None:
+    """Words for the clusters, if they act as too few since some are large."""
+    count = count or len(sizes)
     effective = sizes.sum() ** 2 / np.sum(np.square(sizes, dtype=float)) if sizes.any() else count
     if effective < min(enough, 0.75 * count):
         return f"{count:,} clusters so unequal in size that they count as about {effective:.0f}"

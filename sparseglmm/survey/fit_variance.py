@@ -17,6 +17,7 @@ from sparseglmm.engine.model import Model
 from sparseglmm.engine.problem import Problem
 from sparseglmm.errors import ConvergenceWarning, warn
 from sparseglmm.inference import sandwich
+from sparseglmm.results.cautions import unequal_clusters
 from sparseglmm.results.fitted import Sample
 from sparseglmm.survey.refits import replicate_estimates
 from sparseglmm.survey.stages import LaterStage
@@ -26,6 +27,8 @@ from sparseglmm.survey.variance import Linearisation, Replication, SampleDesign,
 
 #: Rows that are tried first, to show cheaply that a replicate can estimate everything.
 _TRIAL_ROWS = 4096
+#: With fewer effective PSUs than this, the design's degrees of freedom overstate the information.
+_ENOUGH_PSUS = 30
 
 
 class FitVariance(NamedTuple):
@@ -122,7 +125,17 @@ def _linearised(
         sample, notes = _down_to_groups(sample, groups)
     bread = sandwich.bread(problem, settings, estimate)
     covariance = bread @ sample.covariance_of_unit_totals(totals) @ bread
+    notes += unequal_psu_notes(np.bincount(sample.psu, np.abs(sample.weights)))
     return FitVariance(covariance, LinearisedSampling(sample, totals @ bread), notes)
+
+
+def unequal_psu_notes(weights: Array) -> list[str]:
+    """A caution if a few PSUs hold much of the weight, given the total weight of each."""
+    few = unequal_clusters(weights[weights > 0], _ENOUGH_PSUS)
+    return [
+        f"The design has {few}, so a Wald test of many coefficients at once rejects somewhat too "
+        'often. Check a close one with sg.anova(smaller, larger, test="rao_scott").'
+    ] * bool(few)
 
 
 def _down_to_groups(sample: Linearisation, groups: Factor) -> tuple[Linearisation, list[str]]:

@@ -105,3 +105,13 @@ def test_a_table_test_follows_the_calibration(households, one_stage, margins):
         for s in (survey, survey.replicates(households, "jackknife"))
     )
     assert_allclose(found, expected, rtol=0.1)
+
+
+@pytest.mark.parametrize(("heavy", "is_noted"), [(1, False), (6, True)])
+def test_a_few_heavy_psus_are_noted(heavy, is_noted):
+    psu = np.arange(400) % 40
+    data = {"psu": psu, "w": np.where(psu < 4, heavy, 1), "y": np.sin(np.arange(400))}
+    notes = sg.fit("y ~ 1", data, survey=sg.Survey(weights="w", psu="psu")).summary().notes
+    assert any(
+        "40 clusters so unequal in size that they count as about 20" in n for n in notes
+    ) == (is_noted)

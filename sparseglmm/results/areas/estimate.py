@@ -202,7 +202,10 @@ def _notes(fit: Fitted, population: Population) -> list[str]:
     unsampled = {groups[term]: Z for term, Z in population.unsampled}
     for group, Z in unsampled.items():
         count = len(np.unique(Z.indices[Z.data.any(axis=(1, 2))]))
-        notes.append(f"{count:,} groups of {group} have no sample, and get their synthetic mean.")
+        notes.append(
+            f"{count:,} groups of {group} have no sample, and get their synthetic mean. Their "
+            "limits assume that they resemble the others; if not, add a covariate that says how."
+        )
     if singular := [group for group in singular_groups(fit) if group not in unnamed]:
         notes.append(
             f"The covariance of {', '.join(singular)} is estimated on its boundary, so the errors "
