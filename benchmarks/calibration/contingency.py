@@ -69,8 +69,10 @@ def model(options, data):
 
 
 def report(cells):
-    rows = [(f"`{method}`", "pooled", tables.level(method)) for method in POOLED]
     flag = 'test="robust"|method="rao_scott"'
+    # The notes are those of the default.
+    flags = {method: flag if method == "rao_scott" else None for method in POOLED}
+    rows = [(f"`{method}`", "pooled", tables.level(method, flags[method])) for method in POOLED]
     for name in MODELS:
         rows.append((f"`{name}`", name, tables.level(flag=flag)))
         rows.append((f'`{name}`, `test="robust"`', f"{name} robust", tables.level()))

@@ -17,6 +17,8 @@ CORRELATIONS = {
     "altham": contingency.agreement_correlation,
     "brier": contingency.dirichlet_correlation,
 }
+#: With fewer whole clusters in a category, Rao and Scott's 5% test rejects about 7% or more.
+_ENOUGH_PER_CATEGORY = 15
 _NO_VARIANCE = (
     "The odds ratios do not vary between clusters, as happens when the association is perfect, "
     "so their design effects cannot be estimated and there is no Rao-Scott test."
@@ -80,3 +82,17 @@ def rao_scott_test(table: Array, covariance: Array, design_df: float) -> Finding
         ("Design effect", f"{effect:.4f}"),
     ]
     return Findings(second, naive, [naive, first, second], facts, notes, design_effect=effect)
+
+
+def few_per_category_notes(tables: Array) -> list[str]:
+    """A caution if whole clusters make up the rows, or the columns, and one has few of them."""
+    for axis in (2, 1):
+        is_present = tables.sum(axis=axis) > 0
+        fewest = int(is_present.sum(axis=0).min())
+        if is_present.sum(axis=1).max() == 1 and fewest < _ENOUGH_PER_CATEGORY:
+            return [
+                f"Each cluster lies in one category, and one category has only {fewest} clusters, "
+                'so this test rejects somewhat too often. Check a close result with test="robust" '
+                'and method="loglinear".'
+            ]
+    return []

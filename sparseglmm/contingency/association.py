@@ -189,6 +189,7 @@ def analyse_tables(
     elif method == "rao_scott":
         covariance = rao_scott.cluster_covariance(counts)
         found = adjusted.rao_scott_test(pooled, covariance, len(counts) - 1)
+        found = found._replace(notes=[*found.notes, *adjusted.few_per_category_notes(counts)])
     elif method in MODELS:
         found = model_test(tables, ModelOptions(method, **options))
         pearson = adjusted.classical_tests(pooled, ", ignoring clusters" * bool(levels))[0]

@@ -58,8 +58,8 @@ class Method:
     is_bayesian: bool = False
     #: Whether the effects lie on points, whose number is part of the model.
     has_mass_points: bool = False
-    #: Whether categorical responses in small clusters get too small variances, unknown to it.
-    needs_large_clusters: bool = False
+    #: What goes wrong, unknown to the method, for categorical responses in small clusters.
+    small_cluster_fault: str = ""
 
     def __repr__(self) -> str:
         return f"Method({self.name!r})"

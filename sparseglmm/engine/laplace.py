@@ -184,5 +184,5 @@ METHOD = Method(
     row_scores=row_scores,
     approximation=_approximation,
     takes_survey=True,
-    needs_large_clusters=True,
+    small_cluster_fault="the Laplace approximation then understates variances",
 )

@@ -234,8 +234,8 @@ def _notes(fit: Fitted) -> list[str]:
         labels.group for labels, term in pairs if not term.structure.n_parameters
     ):
         notes.append(f"The variance of {', '.join(held)} was held fixed.")
-    is_unchecked = fit.settings.method.needs_large_clusters and fit.estimate.chosen is None
-    if is_unchecked and fit.family.support.is_categorical:
+    fault = fit.settings.method.small_cluster_fault
+    if fault and fit.estimate.chosen is None and fit.family.support.is_categorical:
         n_responses = _count_responses(fit)
         small = [
             term_labels.group
@@ -245,7 +245,7 @@ def _notes(fit: Fitted) -> list[str]:
         if small:
             notes.append(
                 f"The clusters of {', '.join(dict.fromkeys(small))} are small, and with a "
-                "categorical response the Laplace approximation then understates variances. "
+                f"categorical response {fault}. "
                 'method="auto" measures the error and removes it, as method="agq" does for '
                 "nested terms."
             )

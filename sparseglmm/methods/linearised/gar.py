@@ -85,5 +85,10 @@ class _Linearisation:
 
 
 METHOD = Method(
-    "gar", estimate, reml="all", options=linearised.OPTIONS, result_class=LinearisedResult
+    "gar",
+    estimate,
+    reml="all",
+    options=linearised.OPTIONS,
+    result_class=LinearisedResult,
+    small_cluster_fault="GAR then understates coefficients and their standard errors",
 )

@@ -26,5 +26,6 @@ METHOD = Method(
     reml="all",
     options=linearised.OPTIONS,
     has_conditional_scores=True,
+    small_cluster_fault="PQL then draws coefficients and variances towards zero",
     result_class=PqlResult,
 )

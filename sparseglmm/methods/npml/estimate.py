@@ -19,6 +19,11 @@ _MOST_POINTS = 30
 _WORTHWHILE, _DISTINCT = 0.01, 1e-5
 #: The share of the complete information below which a direction has none.
 _FLAT = 1e-5
+_TAKEN_AS_DISCRETE = (
+    "The standard errors take the mass points as the true distribution. If the effects are in "
+    "fact continuous, they are too small for coefficients that vary only between groups: check "
+    'those with method="agq".'
+)
 _NOT_IDENTIFIED = (
     "Other mass points fit about as well, as happens with very small clusters. The points, their "
     "mean and their variance are then arbitrary. A coefficient with a moderate SE is not."
@@ -51,7 +56,7 @@ def estimate(model: Model, settings: Settings) -> Estimate:
         description=f"nonparametric maximum likelihood ({count} mass point{'s' * (count != 1)})",
         failure=failure,
         n_iterations=search.n_steps,
-        notes=_notes(nodes, count) + (_NOT_IDENTIFIED,) * is_flat,
+        notes=(*_notes(nodes, count), _TAKEN_AS_DISCRETE) + (_NOT_IDENTIFIED,) * is_flat,
         nodes=count,
         effect_distribution="discrete",
         mixing=mixing,

@@ -85,12 +85,18 @@ class Search:
         if self._adaptive and len(groups) > 1:  # the innermost levels are the least normal
             counts = self._raised(counts, groups[0]) or counts
         optimum, is_measured = self.run_coarse(counts), False
+        may_restart = not self._adaptive
         while True:
             if "max_iterations" in (optimum.failure or "") or np.isnan(optimum.covariance).any():
                 return optimum, []  # more nodes would not mend this
             at, (needed, is_enough) = optimum.x, self._needed(optimum, counts, groups)
             if needed == counts and is_measured:
-                break
+                if is_enough or not may_restart:
+                    break
+                # A few fixed nodes can lead to a false maximum at a huge variance.
+                self._x, self._inverse, self._tried, may_restart = None, None, {}, False
+                optimum = self.run(counts)
+                continue
             is_measured, counts = is_enough or needed == counts, needed
             optimum = self.run(counts) if is_measured else self.run_coarse(counts)
             is_near = (np.abs(optimum.x - at) < _NEAR * self.objective.step_limits(at)).all()

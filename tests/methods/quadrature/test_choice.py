@@ -2,6 +2,7 @@
 
 import pickle
 import re
+import zlib
 
 import numpy as np
 import pandas as pd
@@ -60,3 +61,18 @@ def test_the_reported_likelihood_and_modes_are_those_at_the_estimates(monkeypatc
     assert fit.llf == pytest.approx(evaluated.llf, abs=1e-9)
     for name, modes in evaluated.random_effects.items():
         np.testing.assert_allclose(fit.random_effects[name], modes, atol=1e-8)
+
+
+@pytest.mark.parametrize("number", [10, 93, 404])
+def test_fixed_nodes_do_not_stay_at_a_false_maximum(number):
+    rng = np.random.default_rng([zlib.crc32(b"few"), number])
+    g = np.repeat(np.arange(10), 30)
+    x, u = rng.normal(size=300), rng.normal(0, np.sqrt(0.5), 10)[g]
+    data = {"y": x - 0.5 + u > rng.logistic(size=300), "x": x, "g": g, "treated": g % 2}
+    plain, adaptive = (
+        sg.fit("y ~ treated + x + (1 | g)", data, "binomial", method=method)
+        for method in ("ghq", "agq")
+    )
+    assert plain.converged
+    assert plain.llf == pytest.approx(adaptive.llf, abs=0.01)
+    assert plain.cov_re["g"].iloc[0, 0] == pytest.approx(adaptive.cov_re["g"].iloc[0, 0], rel=0.03)
