@@ -186,6 +186,7 @@ def compact(matrix: Any) -> Matrix:
     if sparse.issparse(matrix):
         dense, rest = matrix[:, many].toarray(order="F").T, matrix[:, few]
     else:
+        matrix = np.asarray(matrix)
         rows = [np.flatnonzero(matrix[:, j]) for j in few]
         data = np.concatenate([matrix[found, j] for found, j in zip(rows, few, strict=True)])
         arrays = data, np.concatenate(rows), np.cumsum([0, *map(len, rows)])

@@ -1,5 +1,6 @@
 """Refusal of computations that cannot fit in memory."""
 
+import ctypes
 import math
 import sys
 from functools import cache
@@ -38,6 +39,12 @@ def require_memory(n_bytes: float, what: str, advice: str) -> None:
     else:
         return
     raise TooLargeError(f"{what} needs about {_amount(n_bytes)}, and {room}. {advice}")
+
+
+def release_freed_memory() -> None:
+    """Give back the freed blocks that glibc keeps, since large arrays cannot use them."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 class _RanOutError(TooLargeError, MemoryError):

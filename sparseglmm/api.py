@@ -9,8 +9,7 @@ from sparseglmm._threads import computing
 from sparseglmm.design.context import with_context
 from sparseglmm.design.frames import is_dask_frame
 from sparseglmm.families.base import Family
-from sparseglmm.fitting.build import read_model
-from sparseglmm.fitting.finish import fit_model
+from sparseglmm.fitting.finish import fit_formula
 from sparseglmm.fitting.request import Request, given, resolve_family
 from sparseglmm.fitting.row_variances import dispersion_formula
 from sparseglmm.results.fit import FitResult
@@ -160,7 +159,7 @@ def fit(
             return distributed.fit_distributed(formula, data, request, survey)
         if survey is not None:
             return _surveys().fit_survey(formula, data, request, survey)
-        return fit_model(*read_model(formula, data, request), request)
+        return fit_formula(formula, data, request)
 
 
 def _surveys() -> Any:

@@ -1,12 +1,15 @@
 """From a formula and a data frame to the arrays of a model."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from sparseglmm._lent import LentMatrix
+from sparseglmm._memory import release_freed_memory
 from sparseglmm.design.expressions import Expression, State
 from sparseglmm.design.factors import Factor, code_labels, cross, is_nested
 from sparseglmm.design.formula import BarTerm, parse_formula, parse_side_formula, side_offsets
@@ -67,8 +70,10 @@ class Design:
     ----------
     frame : pandas.DataFrame
         The user's data, with all rows and columns, as a `Snapshot`.
-    rows, index : ndarray, pandas.Index
-        The positions and the labels of the rows that were kept.
+    kept : ndarray or None
+        The positions of the rows that were kept, or None if all were.
+    index : pandas.Index
+        Their labels.
     offset : ndarray or None
         The sum of the formula's offsets and the offset argument.
     row_args : dict of pandas.Series
@@ -81,7 +86,7 @@ class Design:
 
     formula: str
     frame: pd.DataFrame
-    rows: np.ndarray
+    kept: np.ndarray | None
     index: pd.Index
     n_dropped: int
     fixed: ModelMatrix
@@ -93,6 +98,19 @@ class Design:
     side: dict[str, SideMatrix]
     spec: DesignSpec
     positive_weight: str | None = None
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """The positions of the rows that were kept."""
+        return np.arange(len(self.index)) if self.kept is None else self.kept
+
+    def owned(self) -> "Design":
+        """This design with its own copy of whatever was lent to it."""
+        fixed, columns = self.fixed, tuple(column.copy() for column in self.response.columns)
+        if isinstance(fixed.values, LentMatrix):
+            release_freed_memory()
+            fixed = replace(fixed, values=fixed.values.written_out())
+        return replace(self, fixed=fixed, response=replace(self.response, columns=columns))
 
     def numeric(self, key: str) -> np.ndarray:
         """Return a per-row argument as a new array of finite floats."""
@@ -147,6 +165,7 @@ def build_design(
     implicit_intercept: bool = False,
     positive_weight: str | None = None,
     states: Mapping[Expression, State] | None = None,
+    lend: bool = False,
 ) -> Design:
     """Evaluate a formula on the rows of the data in which nothing that it uses is missing.
 
@@ -166,6 +185,8 @@ def build_design(
         not make a response category count as observed.
     states : mapping, optional
         What transforms have learnt from larger data, of which these are some rows.
+    lend : bool
+        Let the response and a tall fixed matrix stay in the data until `Design.owned` is called.
 
     Returns
     -------
@@ -192,7 +213,7 @@ def build_design(
 
     response = tuple(table.labelled(e.series(table, {}), e.label) for e in parsed.response)
     if table.complete:  # otherwise the mask has made copies
-        response = tuple(column.copy() for column in response)
+        response = response if lend else tuple(column.copy() for column in response)
         masked = {key: column.copy() for key, column in masked.items()}
     if len(response) == 1 and parsed.response[0] in fixed_variables:
         raise FormulaError(f"The response '{parsed.response_name}' is also among the predictors.")
@@ -239,10 +260,10 @@ def build_design(
     design = Design(
         formula=formula,
         frame=take_snapshot(frame, first=[*spec.predictor_columns, *used]),
-        rows=table.rows,
+        kept=None if table.complete else table.rows,
         index=table.index,
         n_dropped=len(frame) - len(table),
-        fixed=fixed.fill(table, values),
+        fixed=fixed.fill(table, values, lend=lend),
         offset=total_offset(table, [(s.expression, column) for s, column in offsets], masked),
         random=tuple(term.fill(factor, table, values) for factor, term in random),
         strata=strata,

@@ -3,12 +3,13 @@
 import itertools
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from sparseglmm import _lent
 from sparseglmm._coded import CodedMatrix, codes_pay
 from sparseglmm._entries import Entries, index_type
 from sparseglmm._memory import require_memory
@@ -29,7 +30,7 @@ class ModelMatrix:
 
     Attributes
     ----------
-    values : ndarray of float64 or CodedMatrix, shape (n, p)
+    values : ndarray of float64, CodedMatrix or LentMatrix, shape (n, p)
         An array is in Fortran order. Treat it as read-only.
     names : tuple of str
         Column names, in formulaic's order and spelling.
@@ -52,19 +53,37 @@ class MatrixSpec:
     #: The columns that may stay codes.
     cells: tuple[Cells, ...] = ()
 
-    def fill(self, table: Table, values: dict[Expression, Values]) -> ModelMatrix:
-        """Build the matrix from the values of its variables."""
+    def fill(
+        self, table: Table, values: dict[Expression, Values], *, lend: bool = False
+    ) -> ModelMatrix:
+        """Build the matrix from the values of its variables; with `lend`, perhaps not yet."""
         n_spared = sum(len(cells.columns) - 1 for cells in self.cells)
         if codes_pay(len(table), n_spared):
             return ModelMatrix(self._coded(table, values), self.names, self.terms)
+        if lend and len(table) * len(self.names) >= _lent.FEWEST_ENTRIES:
+            return ModelMatrix(self._lend(table, values), self.names, self.terms)
         dense = self._dense(range(len(self.names)), table, values)
         return ModelMatrix(dense.T, self.names, self.terms)
 
-    def _dense(self, columns: Sequence[int], table: Table, values: dict[Expression, Values]) -> Any:
+    def _require_columns(self, columns: Sequence[int], n_rows: int) -> None:
         if columns:
             # A fit holds a whitened copy as well.
             widths = Counter(self.terms[j] for j in columns)
-            _require_room(16.0 * len(table) * len(columns), "The model matrix", widths)
+            _require_room(16.0 * n_rows * len(columns), "The model matrix", widths)
+
+    def _lend(self, table: Table, values: dict[Expression, Values]) -> _lent.LentMatrix:
+        self._require_columns(range(len(self.names)), len(table))
+        columns: list[np.ndarray] = []
+        for j, product in enumerate(self.products):
+            if len(product) > 1:
+                columns.append(self._dense([j], table, values)[0])
+            else:
+                column = next(_factors(product, values), 1.0)
+                columns.append(np.broadcast_to(column, len(table)))
+        return _lent.LentMatrix(columns)
+
+    def _dense(self, columns: Sequence[int], table: Table, values: dict[Expression, Values]) -> Any:
+        self._require_columns(columns, len(table))
         matrix = np.empty((len(columns), len(table)))
         for out, j in zip(matrix, columns if len(table) else ()):
             _multiply(self.products[j], self.names[j], table, values, out)
@@ -88,10 +107,14 @@ class MatrixSpec:
         return CodedMatrix(len(self.names), dense, others, entries, columns)
 
 
+def _factors(product: Product, values: dict[Expression, Values]) -> Iterator[np.ndarray]:
+    return (v.column(values[v.expression], selector) for v, selector in product)
+
+
 def _multiply(
     product: Product, name: str, table: Table, values: dict[Expression, Values], out: np.ndarray
 ) -> None:
-    columns = (v.column(values[v.expression], selector) for v, selector in product)
+    columns = _factors(product, values)
     out[:] = next(columns, 1.0)
     if len(product) > 1:
         with np.errstate(all="ignore"):

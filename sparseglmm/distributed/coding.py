@@ -56,7 +56,7 @@ class Coding:
         return replace(
             self.witness,
             frame=frame,
-            rows=table.rows,
+            kept=table.rows,
             index=table.index,
             n_dropped=len(frame) - len(table),
             fixed=spec.fixed.fill(table, values),

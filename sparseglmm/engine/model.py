@@ -46,8 +46,10 @@ def grouped_design(codes: Array, n_levels: int, values: Array) -> sparse.bsr_arr
     """Z for rows that each belong to one level, from their (n, d) design."""
     n_rows, dim = values.shape
     index_type = np.int32 if max(n_rows, n_levels * dim) < 2**31 - 1 else np.int64
+    if values.strides[0] or values.dtype != float:  # an intercept stays one number for all rows
+        values = np.ascontiguousarray(values, dtype=float)
     arrays = (
-        np.ascontiguousarray(values, dtype=float).reshape(n_rows, 1, dim),
+        values[:, None],
         codes.astype(index_type, copy=False),
         np.arange(n_rows + 1, dtype=index_type),
     )

@@ -6,7 +6,7 @@ matrix H, so that parts can run on different threads or machines.
 
 import copy
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,9 @@ from sparseglmm.linalg.choice import make_solver
 from sparseglmm.linalg.fused import weighted_gram
 from sparseglmm.linalg.slots import Slots, gather_blocks
 from sparseglmm.linalg.solver import Solver
+
+#: Enough for the slots of a part with four terms.
+_MOST_SHARED = 2**19
 
 
 class Block(NamedTuple):
@@ -78,7 +81,7 @@ class Part:
         self._constants: dict[type, float] = {}
         if clusters is not None:
             self.clusters = clusters
-            self._lay_out(model, np.asarray(rows), levels)
+            self._lay_out(model, np.asarray(rows, np.intp), levels)
             #: The last mode that was found, and whether the solver holds a usable factor.
             self.mode, self.is_factored = np.zeros(self.slots.n_columns), False
 
@@ -108,7 +111,7 @@ class Part:
             expanded = np.concatenate([_transform(share, z) for share in shares], axis=2)
             values.append(expanded.reshape(len(codes) * dim, -1))
 
-        self.z = np.concatenate(values)
+        self.z = _shared_if_constant(np.concatenate(values))
         require_memory(
             30.0 * n_slots**2 * self.z.shape[1],
             f"A design with {n_slots:,} random effects in one row",
@@ -230,6 +233,18 @@ class Part:
             derivatives = parameters.factor_derivatives[block.term]
             gradient[self.layout.theta[block.term]] = (derivatives * by_factor).sum(axis=(1, 2))
         return gradient
+
+
+@lru_cache(maxsize=1)
+def _filled(value: float) -> Array:
+    return np.full(_MOST_SHARED, value)
+
+
+def _shared_if_constant(z: Array) -> Array:
+    """The design of random intercepts is one number, so all large parts read it from one array."""
+    if _MOST_SHARED // 16 <= z.size <= _MOST_SHARED and z.min() == z.max():
+        return _filled(float(z[0, 0]))[: z.size].reshape(z.shape)
+    return z
 
 
 def _transform(matrix: Array, z: Array, out: Array | None = None) -> Array:

@@ -79,9 +79,16 @@ class Problem:
 
     def collect_modes(self, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
         """The fields of an `Estimate` from each part's eta, modes, covariances and solver name."""
-        etas, modes, covariances, solvers = zip(*self.map(function, *arguments), strict=True)
+        eta = np.empty((self.family.n_predictors, len(self.model.observations)))
+
+        def placed(part: Part) -> list[Any]:  # so that the pieces of eta are never all held
+            piece, *rest = function(part, *arguments)
+            eta[:, part.rows] = piece.reshape(len(eta), -1)
+            return rest
+
+        modes, covariances, solvers = zip(*self.map(placed), strict=True)
         return {
-            "eta": self.join_rows(etas),
+            "eta": eta.ravel(),
             "effects": self.join_levels(modes),
             "effect_covariances": self.join_levels(covariances),
             "solver": " and ".join(sorted(set(solvers))),
@@ -166,4 +173,4 @@ def _split(model: Model) -> list[tuple[Any, ...]]:
 def _deal(clusters: Array, n_parts: int, order: Array | None) -> list[Array]:
     """Deal clusters out to the parts in turn, so that each part resembles the whole."""
     members, starts = sort_by_key(clusters - clusters // n_parts * n_parts, n_parts, order)
-    return np.split(members, starts[1:-1])
+    return np.split(members.astype(np.int32 if len(members) < 2**31 else np.int64), starts[1:-1])

@@ -33,15 +33,33 @@ _BUILDERS = {"binary": "sparseglmm.fitting.matched", "survival": "sparseglmm.fit
 
 
 def read_model(
-    formula: str, data: Any, request: Request, row_args: Mapping[str, Any] | None = None
+    formula: str,
+    data: Any,
+    request: Request,
+    row_args: Mapping[str, Any] | None = None,
+    *,
+    lend: bool = False,
 ) -> tuple[Model, Labels]:
-    """The model of a formula. Further `row_args` share the row mask, and end up in the design."""
+    """The model of a formula. Further `row_args` share the row mask, and end up in the design.
+
+    With `lend`, the model may read the user's data until it has been through `owned`.
+    """
     request = replace(request, row_args={**request.row_args, **(row_args or {})})
-    design = read_design(formula, data, request)
-    if builder := _BUILDERS.get(request.family.response_kind):
+    builder = _BUILDERS.get(request.family.response_kind)
+    design = read_design(formula, data, request, lend=lend and builder is None)
+    if builder:
         return import_module(builder).build(design, request)
     refuse_strata(design, request.family)
     return build_model(design, request, code_response(design, request.family.response_kind))
+
+
+def owned(model: Model, labels: Labels) -> tuple[Model, Labels]:
+    """A model and its labels with their own copy of whatever the user's data lent them."""
+    assert labels.design is not None
+    design = labels.design.owned()
+    if model.X is labels.design.fixed.values is not design.fixed.values:
+        model = replace(model, X=design.fixed.values)
+    return model, replace(labels, design=design)
 
 
 def refuse_strata(design: Design, family: Family) -> None:
@@ -53,7 +71,7 @@ def refuse_strata(design: Design, family: Family) -> None:
         )
 
 
-def read_design(formula: str, data: Any, request: Request) -> Design:
+def read_design(formula: str, data: Any, request: Request, *, lend: bool = False) -> Design:
     """Evaluate the formula, and the request's per-row arguments, on the complete rows."""
     return build_design(
         formula,
@@ -62,6 +80,7 @@ def read_design(formula: str, data: Any, request: Request) -> Design:
         side_formulas=request.side_formulas,
         implicit_intercept=not request.family.has_intercept,
         positive_weight="freq_weights",
+        lend=lend,
     )
 
 

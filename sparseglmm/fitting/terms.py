@@ -41,14 +41,14 @@ class TermSource(NamedTuple):
 
 def term_sources(design: Design) -> list[TermSource]:
     """The bar terms of a formula."""
-    return [
-        TermSource(
-            grouped_design(term.factor.codes, len(term.factor.labels), term.values),
-            TermLabels(term.factor.name, term.factor.labels, term.names),
-            term.correlated,
-        )
-        for term in design.random
-    ]
+    sources: list[TermSource] = []
+    for term in design.random:
+        Z = grouped_design(term.factor.codes, len(term.factor.labels), term.values)
+        if sources and sources[0].Z.indptr.dtype == Z.indptr.dtype:
+            Z.indptr = sources[0].Z.indptr  # each only counts the rows, so one serves all
+        labels = TermLabels(term.factor.name, term.factor.labels, term.names)
+        sources.append(TermSource(Z, labels, term.correlated))
+    return sources
 
 
 def build_terms(

@@ -118,7 +118,10 @@ def gather_blocks(
     data = Z.data[:, 0, :]
     if unit_starts is None and one_per_row:
         columns = renumber.take(Z.indices.take(rows)).astype(np.uint32)
-        return columns[None], np.ascontiguousarray(data.take(rows, axis=0).T)[None]
+        # `take` is faster, but first writes out an array that repeats one row.
+        values = data.take(rows, axis=0) if data.strides[0] else data[: len(rows)]
+        return columns[None], np.ascontiguousarray(values.T)[None]
+    data = np.ascontiguousarray(data)
     starts = np.arange(len(rows) + 1) if unit_starts is None else unit_starts
     slot_of = np.full(int(renumber.max(initial=0)) + 1, -1)
     width = 1

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from sparseglmm._coded import CodedMatrix, Matrix, require_dense
+from sparseglmm._lent import LentMatrix
 from sparseglmm._threads import parallel_map, row_chunks
 from sparseglmm._types import Array
 from sparseglmm.linalg.dense import LARGE
@@ -52,6 +53,8 @@ class Whitening:
         """The transpose of X T for some rows, (rank, rows)."""
         if isinstance(X, CodedMatrix):
             X, rows = X.of_rows(rows).toarray(), slice(None)
+        elif isinstance(X, LentMatrix):
+            X, rows = X[rows], slice(None)
         chosen = X.T[:, rows] if isinstance(rows, slice) else X.T.take(rows, axis=1)
         # Centring first avoids cancellation in a column such as a timestamp.
         white = self.transform.T @ (chosen - self.means[:, None])
@@ -64,7 +67,7 @@ def whiten(X: Matrix, *, centred: bool = False, used: Array | None = None) -> Wh
     """Whiten the rows of X that are `used` (by default all), dropping collinear columns."""
     if used is not None and not used.all():
         X = X[used]
-    means = X.mean(axis=0) if isinstance(X, np.ndarray) else column_means(X)
+    means = column_means(X) if isinstance(X, CodedMatrix) else X.mean(axis=0)
     moments = Moments(X, means) if isinstance(X, CodedMatrix) else None
     if moments is not None and not centred and (separated := moments.separated()) is not None:
         return _separated_whitening(means, moments.spreads, separated)
