@@ -20,6 +20,8 @@ _SHORTEST, _LONGEST = 0.1, 100.0
 _NEAREST = 1e-9
 #: Larger matrices are inverted one by one, through their Cholesky factors.
 _BATCHED = 64
+#: The mean of the effects varies as that of some number of independent ones. This many are few.
+_FEW_EFFECTS = 25
 
 
 class Exponential(CorrelatedLevels):
@@ -28,6 +30,8 @@ class Exponential(CorrelatedLevels):
     What `CorrelatedLevels` calls the correlation is here the place of the log range between its
     limits. `axes` says which parts of the factor's labels are the coordinates.
     """
+
+    is_field = True
 
     def __init__(self, groups: Array, coordinates: Array, axes: tuple[bool, ...]) -> None:
         sizes, order = np.bincount(groups), np.argsort(groups, kind="stable")
@@ -56,6 +60,11 @@ class Exponential(CorrelatedLevels):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_last": None}
+
+    def is_far_reaching(self, rho: Array) -> bool:
+        reach = self._range(self.correlations(rho)[0])
+        total = sum(np.exp(-distances / reach).sum() for distances in self._distances)
+        return bool(len(self._groups) ** 2 < _FEW_EFFECTS * total)
 
     def _range(self, place: float) -> float:
         return math.exp(self._centre + self._half_width * place)

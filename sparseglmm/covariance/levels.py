@@ -22,6 +22,9 @@ class LevelPrecision(ABC):
     axes: tuple[bool, ...] = ()
     #: If the named parameter is a distance and no correlation, the least and most that it can be.
     range_limits: tuple[float, float] | None = None
+    #: Whether the levels may all be one draw, so that the information between rho and the
+    #: coefficients, which is zero on average, does not average out.
+    is_field: bool = False
 
     @property
     def typical_variance(self) -> float:
@@ -71,6 +74,10 @@ class LevelPrecision(ABC):
         Also the share of their variance that is left. `peers` has a level of each one's group.
         """
         raise NotImplementedError
+
+    def is_far_reaching(self, rho: Array) -> bool:
+        """Whether the levels are so alike that they amount to only a few independent effects."""
+        return False
 
     def named_parameters(self, rho: Array) -> dict[str, tuple[float, Array]]:
         """Parameters to report, such as a correlation: the value and its gradient in rho."""

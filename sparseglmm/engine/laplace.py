@@ -42,6 +42,10 @@ def estimate_problem(problem: Problem, settings: Settings) -> Estimate:
         return objective.estimate(optimum, "maximum likelihood (Laplace)")
     optimum = small_residual.review(objective, optimum, settings.max_iterations)
     result = objective.estimate(optimum, "REML" if settings.reml else "maximum likelihood")
+    if not settings.reml and any(
+        levels and levels.is_field for levels in problem.layout.precisions
+    ):
+        return result
     # Generalised least squares: beta is taken as independent of the variances.
     beta = problem.layout.beta
     result.covariance[beta] = result.covariance[:, beta] = 0.0

@@ -38,13 +38,32 @@ def unequal_clusters(sizes: Array, enough: int, count: int | None = None) -> str
 
 
 def few_level_notes(fit: Fitted) -> list[str]:
-    """For normal-theory tests that take the variance of a few levels as known."""
+    """For normal-theory tests that take the variance of a few independent effects as known."""
+    if fit.estimate.covariance_kind != "model" or fit.settings.method.is_bayesian:
+        return []
+    return _few_groups(fit) + _long_ranges(fit)
+
+
+def _long_ranges(fit: Fitted) -> list[str]:
+    remedy = "satterthwaite() of the REML fit" if fit.family.is_quadratic else 'method="mcmc"'
+    terms = zip(fit.labels.terms, fit.model.terms, fit.model.layout.rho)
+    return [
+        f"The range of {labels.group} is long for the area, so limits are too narrow for the "
+        f"intercept and for predictors that vary smoothly over it. Use {remedy}."
+        for position, (labels, term, rho) in enumerate(terms)
+        if term.precision is not None
+        and term.precision.is_far_reaching(fit.estimate.x[rho])
+        and effects.term_covariance(fit, position)[0].any()
+    ]
+
+
+def _few_groups(fit: Fitted) -> list[str]:
     few = {
         labels.group: len(labels.levels)
         for labels, term in zip(fit.labels.terms, fit.model.terms)
         if term.structure.n_parameters and len(labels.levels) < _ENOUGH_LEVELS
     }
-    if not few or fit.estimate.covariance_kind != "model" or fit.settings.method.is_bayesian:
+    if not few:
         return []
     if fit.family.is_quadratic:
         remedy = "kenward_roger() or satterthwaite() corrects the tests."

@@ -81,6 +81,32 @@ def test_likelihood_and_the_profile_of_the_range(field, fit):
     assert "Euclidean in x, y, within each region" in " ".join(fit.summary().notes)
 
 
+def test_errors_under_maximum_likelihood_count_the_range(field, fit):
+    x = np.array(estimates(fit))
+    steps = np.diag(1e-3 * x)
+
+    def curvature(a, b):
+        corners = [s * t * loglik(field, *(x + s * a + t * b)) for s in (1, -1) for t in (1, -1)]
+        return -sum(corners) / (4 * a.sum() * b.sum())
+
+    information = np.array([[curvature(a, b) for a in steps] for b in steps])
+    assert fit.bse.item() ** 2 == pytest.approx(np.linalg.inv(information)[0, 0], rel=1e-4)
+
+
+def test_errors_under_reml_are_those_of_generalized_least_squares(field):
+    fit = spatial("region:x:y", field)
+    _, variance, residual, reach = estimates(fit)
+    V = covariance(field, field, variance, reach) + residual * np.eye(len(field))
+    assert fit.bse.item() ** -2 == pytest.approx(np.linalg.inv(V).sum(), rel=1e-6)
+
+
+def test_a_long_range_is_pointed_out(fit):
+    assert "long for the area" in " ".join(fit.summary().notes)
+    assert "long for the area" not in " ".join(fit.satterthwaite().summary().notes)
+    many = spatial("who:time", PANEL, "count ~ x", "poisson")
+    assert "long for the area" not in " ".join(many.summary().notes)
+
+
 def test_kriging(field, fit):
     new = pd.DataFrame({"x": [10.0, 50, 50, 50, 900], "y": [20.0, 55, 55, 55, 0]})
     new["region"] = ["north", "south", "north", "west", "north"]
