@@ -139,6 +139,8 @@ _STUCK = (
 
 def _is_last_large_step(problem: Problem, step: Array) -> bool:
     """Under separation, every Newton step moves some logit or log mean by about 1."""
+    if problem.family.is_quadratic and problem.layout.alpha.stop - problem.layout.alpha.start == 1:
+        return bool(abs(step[problem.layout.alpha.start]) < 0.05)  # the step in beta is exact
     if problem.family.link.name not in ("logit", "log") or np.abs(step).max(initial=0) > 0.1:
         return False
     return max(problem.map(_largest_change, step)) < 0.4

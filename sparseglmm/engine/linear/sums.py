@@ -135,7 +135,7 @@ class LevelSums:
             by_factor[block.term] += (left.transpose(0, 2, 1) @ right).sum(axis=0)
             squares -= 2 * np.vdot(by_factor[block.term], factors[block.term])
         for first, second, positions, values in self._pairs:
-            blocks = moments[positions]
+            blocks = moments.take(positions)
             right = _on_second(factors[second.term], values).reshape(first.dim, -1)
             pull = right @ blocks.reshape(first.dim, -1).T
             by_factor[first.term] -= pull
