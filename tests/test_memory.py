@@ -1,8 +1,10 @@
 """The limits that the guards respect, and refusals under a real cap."""
 
+import gc
 import math
 import subprocess
 import sys
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -86,3 +88,21 @@ def test_a_slope_on_a_large_factor_is_refused_under_a_cap():
     correlated, independent = done.stdout.splitlines()
     assert "125,250 variance parameters" in correlated and "(1 | g:f)" in correlated
     assert "500 variance parameters" in independent
+
+
+@pytest.mark.parametrize("method", ["laplace", "ep", "agq", "pql"])
+def test_a_fit_leaves_no_arrays_for_the_garbage_collector(method):
+    rng = np.random.default_rng(0)
+    g = np.arange(20_000) // 4
+    data = {"y": rng.normal(size=5000)[g] > rng.logistic(size=len(g)), "g": g}
+    sg.fit("y ~ 1 + (1 | g)", data, "binomial", method=method)  # compiles
+    gc.collect()
+    gc.disable()
+    tracemalloc.start()
+    try:
+        sg.fit("y ~ 1 + (1 | g)", data, "binomial", method=method)
+        left = tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
+        gc.enable()
+    assert left < 8 * len(g)

@@ -35,6 +35,7 @@ COLUMNS = {
     "variance bias": tables.bias("variance"),
     "covers treated": tables.coverage("treated"),
     "covers x": tables.coverage("x"),
+    "covers variance": tables.coverage("covers variance"),
     "warned": tables.warned('few levels|method="auto" (?:measures|removes)|method="agq"'),
     "not converged": lambda cell: f"{100 - 100 * cell['converged'].mean():.1f}",
     "ms": lambda cell: f"{1000 * cell['seconds'].median():,.0f}",
@@ -49,5 +50,5 @@ def report(cells):
 
 
 STUDY = Study(
-    clusters.DESIGNS, {name: partial(analyse, name) for name in METHODS}, report, {"mcmc": 50}
+    clusters.DESIGNS, {name: partial(analyse, name) for name in METHODS}, report, {"mcmc": 200}
 )

@@ -103,7 +103,11 @@ def posterior_of(
             posterior.add(logs, [*values, scores[None]], at, inner)
         return posterior
 
-    return over_tier(len(tiers) - 1, [each.centre for each in items])
+    try:
+        return over_tier(len(tiers) - 1, [each.centre for each in items])
+    finally:
+        # It refers to itself, and would hold its arrays until the garbage collector ran.
+        over_tier = None  # type: ignore[assignment]
 
 
 def _batches(count: int, size: int) -> list[slice]:
