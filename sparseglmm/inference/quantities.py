@@ -98,6 +98,8 @@ class EffectCorrelation(_OfTerm, _Correlation):
     def __call__(self, x: Array) -> tuple[float, Array]:
         matrix, derivatives = self._block(x)
         scale = np.sqrt(matrix[0, 0] * matrix[1, 1])
+        if scale == 0:  # an effect that does not vary has no correlation
+            return math.nan, np.full(len(derivatives), np.nan)
         value = np.clip(matrix[0, 1] / scale, -1.0, 1.0)
         relative = derivatives[:, 0, 0] / matrix[0, 0] + derivatives[:, 1, 1] / matrix[1, 1]
         return float(value), derivatives[:, 0, 1] / scale - 0.5 * value * relative

@@ -20,7 +20,7 @@ def critical_values(alpha: float, df: Array | float) -> Array:
 def limits_in_range(
     values: Array, margins: Array, bounds: tuple[float, float]
 ) -> tuple[Array, Array]:
-    """Limits that are symmetric on the logit or log scale, as the bounds are (0, 1) or (0, inf).
+    """Limits that are symmetric on the logit or log scale, as the bounds are (0, 1) or (a, inf).
 
     `margins` are those of symmetric limits. An estimate beyond a bound keeps them.
     """
@@ -30,7 +30,8 @@ def limits_in_range(
         return low, high
     with np.errstate(all="ignore"):
         if np.isinf(bounds[1]):
-            ends = [values * np.exp(sign * margins / values) for sign in (-1, 1)]
+            excess = values - bounds[0]
+            ends = [bounds[0] + excess * np.exp(sign * margins / excess) for sign in (-1, 1)]
         else:
             logits, spread = special.logit(values), margins / (values * (1 - values))
             ends = [special.expit(logits + sign * spread) for sign in (-1, 1)]

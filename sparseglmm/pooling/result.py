@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,8 @@ class Pooled(Coefficients):
     def __init__(self, results: Sequence[Coefficients]) -> None:
         first = results[0]
         self._results, self._range = list(results), first._range
+        lowest, highest = zip(*(result._ends for result in results))
+        self._ends = reduce(np.minimum, lowest), reduce(np.maximum, highest)
         with np.errstate(all="ignore"):
             self._combined = combine([r._values for r in results], [r._covariance for r in results])
             complete = np.min([np.broadcast_to(r._df, len(r._values)) for r in results], axis=0)

@@ -30,6 +30,8 @@ class Coefficients(Printed, Tabulated):
 
     #: The values that the estimates can take, inside which their limits stay.
     _range: tuple[float, float] = (-np.inf, np.inf)
+    #: Where the limits are cut off, for all estimates or for each.
+    _ends: Any = (-np.inf, np.inf)
     #: Sentences for the foot of the summary.
     _notes: Sequence[str] = ()
 
@@ -106,7 +108,7 @@ class Coefficients(Printed, Tabulated):
             With the columns ``lower`` and ``upper``.
         """
         margins = self._critical_values(check_alpha(alpha), self._df) * self._errors
-        lower, upper = limits_in_range(self._values, margins, self._range)
+        lower, upper = np.clip(limits_in_range(self._values, margins, self._range), *self._ends)
         return pd.DataFrame({"lower": lower, "upper": upper}, index=self._names.copy())
 
     def tidy(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:

@@ -94,3 +94,22 @@ def test_what_cannot_be_pooled(frames):
         sg.pool([fit, sg.fit("y ~ x + arm", frames[1])])
     with pytest.raises(ModelError, match="not from the same analysis"):
         sg.pool([fit, sg.robust_se(fit, "g")])
+
+
+def test_pooled_shares_and_rates_keep_their_limits_in_range():
+    def sample(events):
+        return pd.DataFrame({"ill": np.arange(300) < events, "gain": 1.0 * (np.arange(300) < 2)})
+
+    frames = [sample(events).eval("gain = gain * 2") for events in (1, 3, 2)]
+    means = sg.pool([sg.Survey().mean(["ill", "gain"], frame) for frame in frames]).conf_int()
+    assert means.loc["ill", "lower"] == 0 and means.loc["gain", "lower"] < 0
+    rates = sg.pool([sg.Survey().ratio("ill", "gain + 1", frame) for frame in frames])
+    assert rates.conf_int()["lower"].item() == 0
+
+
+def test_effects_without_variance_are_pooled_without_an_arithmetic_warning():
+    x = np.tile([-1.0, -1.0, 0.0, 0.0, 1.0, 1.0], 8)
+    data = {"y": np.tile([0, 1], 24), "x": x, "g": np.arange(48) // 6}
+    fit = sg.fit("y ~ x + (x | g)", data, "binomial")
+    assert not fit.cov_re["g"].to_numpy().any()
+    assert "g: var(x)" in str(sg.pool([fit, fit]).summary())

@@ -188,8 +188,7 @@ class SurveyEstimates(_Replicable):
         pandas.DataFrame
             With the columns ``lower`` and ``upper``.
         """
-        limits = super().conf_int(alpha).to_numpy().T
-        return self._limits(*np.clip(limits, *self._ends))
+        return super().conf_int(alpha)
 
     def _limits(self, lower: Array, upper: Array) -> pd.DataFrame:
         return pd.DataFrame({"lower": lower, "upper": upper}, index=self._names.copy())

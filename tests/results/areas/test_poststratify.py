@@ -233,3 +233,12 @@ def test_to_frame_has_a_level_for_the_category(sample, cells):
     shares = areas.to_frame()["estimate"]
     assert shares[7, "middle"] == areas.params["7:middle"]
     assert_allclose(shares.unstack("category").sum(axis=1), 1)
+
+
+def test_limits_of_a_truncated_count_stay_above_one():
+    rng, g = np.random.default_rng(0), np.arange(60) // 6
+    data = pd.DataFrame({"g": g, "y": 1 + rng.poisson(0.3 * np.exp(1.5 * rng.normal(size=10))[g])})
+    fit = sg.fit("y ~ 1 + (1 | g)", data, "truncated_poisson")
+    for means in (fit.poststratify({"g": range(12)}, by="g"), fit.marginal_means()):
+        limits = means.conf_int()
+        assert ((1 < limits["lower"]) & (limits["lower"] < means.params)).all()
