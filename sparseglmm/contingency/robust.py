@@ -35,7 +35,7 @@ class ClusterScores(NamedTuple):
         count, df = self.values.shape
         if count <= df or np.linalg.matrix_rank(self.values, 1e-6) < df:
             return None
-        fitted = self.values @ np.linalg.lstsq(self.values, np.ones(count))[0]
+        fitted = self.values @ np.linalg.lstsq(self.values, np.ones(count), rcond=None)[0]
         explained, denominator = float(fitted @ fitted), count - df
         statistic = explained / max(count - explained, 1e-12) * denominator / df
         pvalue = special.fdtrc(df, denominator, statistic)

@@ -41,7 +41,7 @@ _RELEASED_SHARE = 0.03
 _ADRIFT = 1e5
 #: Each dimension that a model fits exactly gains 1/2 for every unit that the log variance falls.
 EXACT_SLOPE = 0.25
-_EXACT_COEFFICIENT = (
+EXACT_COEFFICIENT = (
     "the residual variance runs to zero and takes the standard error of a coefficient with it; "
     "there are too few rows within groups for this model"
 )
@@ -169,7 +169,7 @@ class MarginalObjective(Objective):
                 return again
             return self._without_residual(again, max_iterations, measure, may_return=False)
         if last is not None and not len(vanished_residual(problem, self.information(optimum.x))):
-            optimum = optimum._replace(failure=optimum.failure or _EXACT_COEFFICIENT)
+            optimum = optimum._replace(failure=optimum.failure or EXACT_COEFFICIENT)
         free = np.eye(len(x)) - held._pinned
         covariance = free @ optimum.covariance @ free + _ADRIFT * held._pinned
         return optimum._replace(covariance=covariance, n_iterations=spent)

@@ -1,7 +1,9 @@
 """Gaussian likelihoods that are highest where the residual variance is small or zero."""
 
+import numpy as np
+
 from sparseglmm._types import Array
-from sparseglmm.engine.marginal import EXACT_SLOPE, MarginalObjective
+from sparseglmm.engine.marginal import EXACT_COEFFICIENT, EXACT_SLOPE, MarginalObjective
 from sparseglmm.engine.optimise import Evaluation, Optimum
 from sparseglmm.linalg.dense import positive_inverse
 
@@ -11,6 +13,9 @@ _FEW_ROWS_PER_PARAMETER, _FIRST_COEFFICIENTS = 4, 4
 #: Falls of the log residual variance from its start: one past which a search sees only rounding,
 #: and one at which the likelihood is still accurate.
 _RUN_OFF, _ACCURATE = 40.0, 20.0
+#: A fall after which the residual may be on its way to zero, and a rise that the likelihood would
+#: resist if the data had settled the residual.
+_SUSPECT, _RESISTED = 12.0, 3.0
 
 _EXACT = (
     "the fixed and random effects fit the response exactly, so the likelihood has no maximum; "
@@ -29,7 +34,22 @@ def review(objective: MarginalObjective, optimum: Optimum, max_iterations: int) 
     if problem.total_weight - further < _FEW_ROWS_PER_PARAMETER * (problem.layout.size - further):
         for theta in problem.layout.theta:
             optimum = _best_of_two(objective, optimum, theta, max_iterations)
+    if optimum.failure is None and _takes_a_coefficient(objective, optimum.x):
+        return optimum._replace(failure=EXACT_COEFFICIENT)
     return optimum
+
+
+def _takes_a_coefficient(objective: MarginalObjective, x: Array) -> bool:
+    """Whether some standard error follows a residual variance that the data leave to vanish."""
+    if (fall := _fall(objective, x)) < _SUSPECT:
+        return False
+    logdets = []
+    for rise in (_RESISTED, _RESISTED + 1):
+        at = _still_accurate(objective, x, min(fall, _ACCURATE) - rise)
+        if at is None or _is_rising(objective, at):
+            return False
+        logdets.append(np.linalg.slogdet(objective.exact_block(at.x))[1])
+    return bool(logdets[0] - logdets[1] > 0.5)  # each such coefficient adds 1
 
 
 def _unit_rise(objective: MarginalObjective) -> Array:
@@ -43,10 +63,12 @@ def _fall(objective: MarginalObjective, x: Array) -> float:
     return float((objective.start.x - x)[objective.problem.layout.alpha] @ rise / (rise @ rise))
 
 
-def _still_accurate(objective: MarginalObjective, x: Array) -> Evaluation | None:
+def _still_accurate(
+    objective: MarginalObjective, x: Array, fall: float = _ACCURATE
+) -> Evaluation | None:
     """The evaluation at x, with the residual variance raised to where it means something."""
     alpha, x = objective.problem.layout.alpha, x.copy()
-    x[alpha] = objective.start.x[alpha] - _ACCURATE * _unit_rise(objective)
+    x[alpha] = objective.start.x[alpha] - fall * _unit_rise(objective)
     return objective.evaluate(x, 1e-12)
 
 

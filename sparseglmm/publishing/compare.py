@@ -62,8 +62,10 @@ def compare(
         )
         for name, fit in fits.items():
             sections = {"coefficients": fit.tidy(alpha, exponentiate=exponentiate), **below[name]}
-            filled = {key: rows.reindex(columns=columns) for key, rows in sections.items()}
-            tables[name] = pd.concat(filled).astype(float)
+            filled = {
+                key: rows.reindex(columns=columns).astype(float) for key, rows in sections.items()
+            }
+            tables[name] = pd.concat(filled)
     rows = dict.fromkeys(row for table in tables.values() for row in table.index)
     ordered = sorted(rows, key=lambda row: ORDER.index(row[0]))
     index = pd.MultiIndex.from_tuples(ordered, names=["section", "term"])

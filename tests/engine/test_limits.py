@@ -56,8 +56,10 @@ def test_ar1_errors_without_a_residual_variance(term, group):
     assert n_vanished > 1
 
 
-def test_a_residual_that_takes_a_standard_error_with_it_warns():
+@pytest.mark.parametrize("digit", range(1, 13))
+def test_a_residual_that_takes_a_standard_error_with_it_warns(digit):
     data, arguments = stress.make(8989)
+    data["y"] *= 1 + np.random.default_rng(digit).normal(size=len(data)) * 10.0**-digit
     with pytest.warns(ConvergenceWarning):
         sg.fit(data=data, **arguments)
 

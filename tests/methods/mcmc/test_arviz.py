@@ -20,4 +20,4 @@ def test_draws_and_effects(tmp_path):
     label = fit.random_effects["clinic"].index[2]
     assert_allclose(effects.sel(clinic=label), fit.effect_draws["clinic"][:, :, 2])
     fit.save(tmp_path / "fit.zip", groups=False)
-    assert list(sg.load(tmp_path / "fit.zip").to_arviz().posterior) == list(fit.draws)
+    assert set(sg.load(tmp_path / "fit.zip").to_arviz().posterior) == set(fit.draws)

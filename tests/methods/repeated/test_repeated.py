@@ -117,7 +117,7 @@ def test_profile_limits_are_where_the_likelihood_falls(trial, serial):
             rho**lags * (trial["subject"].to_numpy() == trial[["subject"]].to_numpy())
         )
         X, y = np.linalg.solve(root, serial._model.X), np.linalg.solve(root, trial["y"])
-        return -75 * np.log(np.linalg.lstsq(X, y)[1][0]) - np.log(root.diagonal()).sum()
+        return -75 * np.log(np.linalg.lstsq(X, y, rcond=None)[1][0]) - np.log(root.diagonal()).sum()
 
     top = -optimize.minimize_scalar(lambda rho: -loglik(rho), bounds=(0, 0.99)).fun
     for limit in serial.conf_int(method="profile", parameters="residual: ar1").iloc[0]:
