@@ -63,14 +63,15 @@ def from_arrow(column: pd.Series) -> pd.Series:
     if str(array.type).startswith("run_end"):
         array = pc.run_end_decode(array)
     if types.is_dictionary(array.type):
-        entries = _without_view(array.type.value_type)
-        chunks = [(chunk.indices, chunk.dictionary.cast(entries)) for chunk in array.chunks]
+        entries = _type_without_view(array.type.value_type)
+        chunks = [(chunk.indices, _without_view(chunk.dictionary)) for chunk in array.chunks]
         if array.type.ordered and chunks:
             ordered = [pa.DictionaryArray.from_arrays(*chunk, ordered=True) for chunk in chunks]
             return _like(column, pa.chunked_array(ordered).to_pandas().array)
         # The order of such a dictionary is an accident of its first rows.
         array = pa.chunked_array([labels.take(codes) for codes, labels in chunks], entries)
-    array = array.cast(kind := _without_view(array.type))
+    array = _without_view(array)
+    kind = array.type
     if hasattr(kind, "freq"):
         ordinals = array.cast(pa.int64()).fill_null(pd.NaT.value).to_numpy()
         return _like(column, pd.arrays.PeriodArray(ordinals, dtype=pd.PeriodDtype(kind.freq)))
@@ -82,7 +83,17 @@ def from_arrow(column: pd.Series) -> pd.Series:
     return _like(column, pd.arrays.ArrowExtensionArray(array))
 
 
-def _without_view(kind: Any) -> Any:
+def _without_view(array: Any) -> Any:
+    import pyarrow as pa
+
+    kind = _type_without_view(array.type)
+    try:
+        return array.cast(kind)
+    except pa.ArrowNotImplementedError:  # pyarrow before 18 has views, but cannot cast them
+        return pa.array(array.to_pylist(), kind)
+
+
+def _type_without_view(kind: Any) -> Any:
     import pyarrow as pa
 
     return {"string_view": pa.large_string(), "binary_view": pa.large_binary()}.get(str(kind), kind)

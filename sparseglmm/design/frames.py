@@ -84,7 +84,8 @@ def _from_other_series(values: Any) -> Any:
         return values
     dtype = column.dtype
     if dtype == nw.Enum:
-        categories = column.cat.get_categories().to_list()
+        # Older releases of narwhals ask for these by a method that polars 2 has dropped.
+        categories = column.to_native().dtype.categories.to_list()
         return pd.Categorical(column.cast(nw.String).to_numpy(), categories, ordered=True)
     if dtype == nw.Categorical:
         return pd.Categorical(column.cast(nw.String).to_numpy())
@@ -182,7 +183,8 @@ def row_argument(frame: pd.DataFrame, value: Any, what: str) -> pd.Series:
 
 def is_text(column: pd.Series) -> bool:
     """Whether a cleaned column holds strings or other Python objects."""
-    return pd.api.types.is_string_dtype(column.dtype)
+    # pandas 2.1 does not count Arrow's large strings as strings.
+    return pd.api.types.is_string_dtype(column.dtype) or column.dtype.type is str
 
 
 def all_finite(values: np.ndarray) -> bool:

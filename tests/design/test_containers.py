@@ -57,6 +57,7 @@ CONTAINERS = {
     "fixed bytes": lambda d: {n: np.array(encoded(d[n])) if n in TEXT else d[n] for n in d},
     "dictionary": arrow(lambda values: pa.array(values).dictionary_encode()),
     "string view": arrow(lambda values: pa.array(values, pa.string_view())),
+    "large string": arrow(lambda values: pa.array(values, pa.large_string())),
     "binary": arrow(lambda values: pa.array(encoded(values))),
     "table": lambda d: pa.table(
         {n: pa.array(d[n]).dictionary_encode() if n in TEXT else pa.array(d[n]) for n in d}
