@@ -16,7 +16,8 @@ from benchmarks.run import DEFAULT_WORKLOADS
 
 def main(picture, *paths):
     records = [r for path in paths for r in json.loads(Path(path).read_text())["results"]]
-    table = pd.DataFrame(records).dropna(subset="seconds").query("method == 'laplace'")
+    records = [r for r in records if r["method"] in (None, "laplace")]
+    table = pd.DataFrame(records).dropna(subset="seconds")
     packages = [OURS, *sorted(set(table["package"]) - {OURS})]
     figure = Figure(figsize=(10, 3.3), layout="constrained")
     lines = {}
