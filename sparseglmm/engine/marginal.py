@@ -154,16 +154,18 @@ class MarginalObjective(Objective):
         held.sample_size = max(self.sample_size, 1e4)  # longer differences, to rise above rounding
         spent = stopped.n_iterations
         first = held.first_evaluation(x, 1e-12)
-        optimum = maximise(held, first, max(max_iterations - spent, 0), measure=measure)
+        optimum = maximise(held, first, max_iterations, measure=measure, spent=spent)
         spent += optimum.n_iterations
 
         last = self.evaluate(optimum.x, 1e-12)
         if last is not None and last.gradient @ fall > EXACT_SLOPE:  # there is no maximum to hold
-            return maximise(self, last, max(max_iterations - spent, 0), measure=measure)
+            return maximise(self, last, max_iterations, measure=measure, spent=spent)
         if may_return and last is not None and -last.gradient @ fall > 0.01 * _HELD_SHARE * root_n:
             x = optimum.x - fall * math.log(_RELEASED_SHARE / _HELD_SHARE)
-            first, left = self.first_evaluation(x, 1e-12), max(max_iterations - spent, 0)
-            again = maximise(self, first, left, measure=measure, interrupt=self._residual_watch())
+            first, watch = self.first_evaluation(x, 1e-12), self._residual_watch()
+            again = maximise(
+                self, first, max_iterations, measure=measure, interrupt=watch, spent=spent
+            )
             again = again._replace(n_iterations=spent + again.n_iterations)
             if again.failure != INTERRUPTED:
                 return again

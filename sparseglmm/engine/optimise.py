@@ -130,19 +130,20 @@ def maximise(
     *,
     measure: bool = True,
     interrupt: Callable[[Evaluation], bool] | None = None,
+    spent: int = 0,
 ) -> Optimum:
     """BFGS from the objective's metric (or from `inverse`), ended by one exact Newton step.
 
     Without `measure`, the search ends at `objective.rough_decrement` by BFGS's own estimate, which
     is also the covariance that it returns. It fails as `INTERRUPTED` at a step that `interrupt`
-    accepts.
+    accepts. Earlier stages of the fit have `spent` some of the `max_iterations`.
     """
-    current = start
+    current, left = start, max(max_iterations - spent, 0)
     if inverse is None:
         inverse = positive_inverse(objective.search_metric(current))
     anchor = inverse.diagonal().copy()
     next_measurement, stalled, is_precise = _PATIENCE + len(current.x), False, False
-    for iteration in range(max_iterations + 1):
+    for iteration in range(left + 1):
         step = inverse @ current.gradient
         decrement = float(step @ current.gradient)
         if not measure and decrement < objective.rough_decrement:
@@ -151,7 +152,7 @@ def maximise(
             _TARGET_PER_PIECE * objective.sample_size, (10 * _resolution(current.x, inverse)) ** 2
         )
         target = min(target, _LOOSEST_TARGET)
-        is_last = iteration == max_iterations
+        is_last = iteration == left
         measured = decrement < target or stalled or is_last or iteration >= next_measurement
         if measured:
             measurement = _measure_hessian(objective, current, inverse, is_precise)

@@ -346,6 +346,15 @@ def test_a_fit_that_stops_early_says_why():
     assert not fit.converged and "NO: it reached" in fit.summary()
 
 
+@pytest.mark.filterwarnings("ignore::sparseglmm.errors.IdentificationWarning")
+@pytest.mark.parametrize("seed", [4911, 6835])
+def test_a_search_in_stages_names_the_limit_that_was_given(seed):
+    """The residual variance vanishes, and the search goes on with it held."""
+    data, arguments = stress.make(seed)
+    with pytest.warns(ConvergenceWarning, match="reached max_iterations=20,"):
+        sg.fit(data=data, reml=False, max_iterations=20, **arguments)
+
+
 def test_labels_are_shown_as_text():
     html = sg.fit(
         "real ~ f + (1 | g)", DATA.replace({"f": {"a": "0", "b": "<b>", "c": "x$y$"}})
