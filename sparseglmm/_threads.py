@@ -64,7 +64,15 @@ def parallel_map(function: Callable[[Item], Output], items: Iterable[Item]) -> l
             for _ in positions:
                 pass
 
-    helpers = [_pool().submit(copy_context().run, drain) for _ in range(n_threads - 1)]
+    # The pool keeps a task, even a cancelled one, until its thread next runs. So a task reaches
+    # the caller's arrays only through this list, which is emptied on the way out.
+    shares = [(copy_context(), drain) for _ in range(n_threads - 1)]
+
+    def take_share() -> None:
+        context, share = shares.pop()
+        context.run(share)
+
+    helpers = [_pool().submit(take_share) for _ in range(n_threads - 1)]
     try:
         copy_context().run(drain)
         for helper in helpers:
@@ -74,6 +82,8 @@ def parallel_map(function: Callable[[Item], Output], items: Iterable[Item]) -> l
         abandoned.set()
         wait([helper for helper in helpers if not helper.cancel()])
         raise
+    finally:
+        shares.clear()
     return outputs
 
 

@@ -110,6 +110,7 @@ def test_edits_change_nothing_or_are_reported(name, is_large, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::sparseglmm.errors.SparseGLMMWarning")
+@pytest.mark.filterwarnings("ignore:The inplace keyword")
 def test_new_dropped_and_sorted_columns_do_not_reach_the_fit(monkeypatch):
     monkeypatch.setattr(snapshot, "_COPIED_BYTES", 0)
     model = sg.fit("y ~ x", data := pd.DataFrame(columns()))
