@@ -107,12 +107,15 @@ class MarginalObjective(Objective):
         inverse: Array | None = None,
         *,
         measure: bool = True,
+        spent: int = 0,
     ) -> Optimum:
         """Search from x (by default the start), as `optimise.maximise` does."""
         x = self.start.x if x is None else x
         first = self.first_evaluation(x, 1e-2 if inverse is None else self.rough_decrement)
         watch = self._residual_watch()
-        optimum = maximise(self, first, max_iterations, inverse, measure=measure, interrupt=watch)
+        optimum = maximise(
+            self, first, max_iterations, inverse, measure=measure, interrupt=watch, spent=spent
+        )
         if optimum.failure == INTERRUPTED:
             optimum = self._without_residual(optimum, max_iterations, measure)
         return self.snap(optimum)
@@ -152,10 +155,9 @@ class MarginalObjective(Objective):
         held.start = self.start._replace(x=x, unbounded=directions)
         held._pinned, held._rounding = directions.T @ directions, 1e-14 / _HELD_SHARE * root_n
         held.sample_size = max(self.sample_size, 1e4)  # longer differences, to rise above rounding
-        spent = stopped.n_iterations
         first = held.first_evaluation(x, 1e-12)
-        optimum = maximise(held, first, max_iterations, measure=measure, spent=spent)
-        spent += optimum.n_iterations
+        optimum = maximise(held, first, max_iterations, measure=measure, spent=stopped.n_iterations)
+        spent = optimum.n_iterations
 
         last = self.evaluate(optimum.x, 1e-12)
         if last is not None and last.gradient @ fall > EXACT_SLOPE:  # there is no maximum to hold
@@ -166,7 +168,6 @@ class MarginalObjective(Objective):
             again = maximise(
                 self, first, max_iterations, measure=measure, interrupt=watch, spent=spent
             )
-            again = again._replace(n_iterations=spent + again.n_iterations)
             if again.failure != INTERRUPTED:
                 return again
             return self._without_residual(again, max_iterations, measure, may_return=False)
@@ -174,7 +175,7 @@ class MarginalObjective(Objective):
             optimum = optimum._replace(failure=optimum.failure or EXACT_COEFFICIENT)
         free = np.eye(len(x)) - held._pinned
         covariance = free @ optimum.covariance @ free + _ADRIFT * held._pinned
-        return optimum._replace(covariance=covariance, n_iterations=spent)
+        return optimum._replace(covariance=covariance)
 
     def first_evaluation(self, x: Array, tolerance: float) -> Evaluation:
         """Evaluate at x, shrinking its variances until the random effects have a mode."""

@@ -136,7 +136,8 @@ def maximise(
 
     Without `measure`, the search ends at `objective.rough_decrement` by BFGS's own estimate, which
     is also the covariance that it returns. It fails as `INTERRUPTED` at a step that `interrupt`
-    accepts. Earlier stages of the fit have `spent` some of the `max_iterations`.
+    accepts. Earlier stages of the fit have `spent` some of the `max_iterations`, and the count that
+    it returns includes theirs.
     """
     current, left = start, max(max_iterations - spent, 0)
     if inverse is None:
@@ -144,10 +145,10 @@ def maximise(
     anchor = inverse.diagonal().copy()
     next_measurement, stalled, is_precise = _PATIENCE + len(current.x), False, False
     for iteration in range(left + 1):
-        step = inverse @ current.gradient
+        step, count = inverse @ current.gradient, spent + iteration
         decrement = float(step @ current.gradient)
         if not measure and decrement < objective.rough_decrement:
-            return Optimum(current.x + step, inverse, None, iteration)
+            return Optimum(current.x + step, inverse, None, count)
         target = max(
             _TARGET_PER_PIECE * objective.sample_size, (10 * _resolution(current.x, inverse)) ** 2
         )
@@ -157,7 +158,7 @@ def maximise(
         if measured:
             measurement = _measure_hessian(objective, current, inverse, is_precise)
             if measurement is None:
-                return Optimum(current.x, np.full_like(inverse, np.nan), ON_EDGE, iteration)
+                return Optimum(current.x, np.full_like(inverse, np.nan), ON_EDGE, count)
             current, inverse, escape = measurement
             anchor = inverse.diagonal().copy()
             step = inverse @ current.gradient
@@ -165,10 +166,10 @@ def maximise(
             # A long search is in a flat, curved valley beside a singular covariance matrix.
             is_slow = stalled or iteration > 2 * _PATIENCE + len(current.x)
             if escape is None and decrement < (_SLOW_TARGET if is_slow else 0.0) + 100 * target:
-                return Optimum(current.x + step, inverse, None, iteration)
+                return Optimum(current.x + step, inverse, None, count)
             if stalled or is_last:
                 reason = _STALLED if stalled else f"it reached max_iterations={max_iterations}"
-                return Optimum(current.x, inverse, reason + _distance(decrement), iteration)
+                return Optimum(current.x, inverse, reason + _distance(decrement), count)
             step = step if escape is None else step + escape
             next_measurement = iteration + _PATIENCE + len(current.x)
 
@@ -185,7 +186,7 @@ def maximise(
             next_measurement, is_precise = iteration, False
             continue
         if interrupt is not None and interrupt(trial):
-            return Optimum(trial.x, inverse, INTERRUPTED, iteration + 1)
+            return Optimum(trial.x, inverse, INTERRUPTED, count + 1)
         inverse = _bfgs(inverse, trial.x - current.x, current.gradient - trial.gradient)
         # Far from the maximum, old curvature says little about the new.
         if (length < 1 and decrement > 1) or _has_drifted(inverse, anchor):

@@ -352,7 +352,18 @@ def test_a_search_in_stages_names_the_limit_that_was_given(seed):
     """The residual variance vanishes, and the search goes on with it held."""
     data, arguments = stress.make(seed)
     with pytest.warns(ConvergenceWarning, match="reached max_iterations=20,"):
-        sg.fit(data=data, reml=False, max_iterations=20, **arguments)
+        fit = sg.fit(data=data, reml=False, max_iterations=20, **arguments)
+    assert fit._estimate.n_iterations == 20
+
+
+@pytest.mark.parametrize("method", ["ep", "agq"])
+@pytest.mark.parametrize("limit", [1, 2])
+def test_rough_and_precise_stages_share_the_limit(method, limit):
+    data = DATA.assign(top=pd.factorize(DATA["g"], sort=True)[0] // 4)
+    formula = "binary ~ x + (x | g) + (1 | top)"
+    with pytest.warns(ConvergenceWarning, match=f"reached max_iterations={limit}, about"):
+        fit = sg.fit(formula, data, "binomial", method=method, max_iterations=limit)
+    assert fit._estimate.n_iterations == limit
 
 
 def test_labels_are_shown_as_text():

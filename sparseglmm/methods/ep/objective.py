@@ -95,36 +95,34 @@ class PropagationObjective(MarginalObjective):
         inverse: Array | None = None,
         *,
         measure: bool = True,
+        spent: int = 0,
     ) -> Optimum:
         """Search from x, and fail if the sweeps do not settle where it ends."""
         self._n_unsettled, self._is_searching = 0, True
         try:
-            optimum = self._search(max_iterations, x, inverse, measure)
+            optimum = self._search(max_iterations, x, inverse, measure, spent)
         except _UnsettledError:
             assert self._last is not None
-            return Optimum(self._last.x, positive_inverse(self.metric(self._last.x)), UNSETTLED, 0)
+            last = self._last.x
+            return Optimum(last, positive_inverse(self.metric(last)), UNSETTLED, spent)
         finally:
             self._is_searching = False
         is_settled = self._last is None or math.isfinite(self._last.noise)
         return optimum if is_settled else optimum._replace(failure=UNSETTLED)
 
     def _search(
-        self, max_iterations: int, x: Array | None, inverse: Array | None, measure: bool
+        self, max_iterations: int, x: Array | None, inverse: Array | None, measure: bool, spent: int
     ) -> Optimum:
         """A rough stage comes first, since a precise evaluation takes three times the sweeps."""
         if not measure:
-            return super().maximise(max_iterations, x, inverse, measure=False)
+            return super().maximise(max_iterations, x, inverse, measure=False, spent=spent)
         usual, self.rough_decrement = self.rough_decrement, _NEAR
         try:
-            rough = super().maximise(max_iterations, x, inverse, measure=False)
-            left = max_iterations - rough.n_iterations
+            rough = super().maximise(max_iterations, x, inverse, measure=False, spent=spent)
             if rough.failure is not None:
                 return rough
             self.rough_decrement = _NEAR / 100
-            optimum = super().maximise(left, rough.x, rough.covariance)
+            spent = rough.n_iterations
+            return super().maximise(max_iterations, rough.x, rough.covariance, spent=spent)
         finally:
             self.rough_decrement = usual
-        if optimum.failure is not None:
-            failure = optimum.failure.replace(f"iterations={left}", f"iterations={max_iterations}")
-            optimum = optimum._replace(failure=failure)
-        return optimum._replace(n_iterations=rough.n_iterations + optimum.n_iterations)

@@ -87,19 +87,20 @@ class QuadratureObjective(MarginalObjective):
         inverse: Array | None = None,
         *,
         measure: bool = True,
+        spent: int = 0,
     ) -> Optimum:
         """Search from x, in rounds that each hold the anchor of a nested rule."""
         self.n_exact, wants_louis = 0, measure and self._suits_louis()
         if not (self._needs_anchor or wants_louis):
-            return super().maximise(max_iterations, x, inverse, measure=measure)
-        x, used = self.start.x if x is None else x, 0
+            return super().maximise(max_iterations, x, inverse, measure=measure, spent=spent)
+        x = self.start.x if x is None else x
         is_chosen = isinstance(self.rule.nodes, Chosen)
         settled = _SETTLED_IF_CHOSEN if is_chosen else _SETTLED
         if self.rule.anchor is None or not np.array_equal(self.rule.anchor.x, x):
             self._anchor(x)
         for _ in range(self.max_rounds if self._needs_anchor else 1):
-            optimum = super().maximise(max_iterations - used, x, inverse, measure=False)
-            step, used = optimum.x - x, used + optimum.n_iterations
+            optimum = super().maximise(max_iterations, x, inverse, measure=False, spent=spent)
+            step, spent = optimum.x - x, optimum.n_iterations
             x, inverse = optimum.x, usable_inverse(optimum)
             is_settled = inverse is None or step @ positive_inverse(inverse) @ step < settled**2
             if not (is_settled and is_chosen):
@@ -109,11 +110,8 @@ class QuadratureObjective(MarginalObjective):
         if measure:
             if wants_louis and inverse is not None and self._agrees_with_louis(x):
                 self.n_exact = self.problem.layout.beta.stop
-            optimum = super().maximise(max_iterations - used, x, inverse)
-            used += optimum.n_iterations
-        if optimum.failure is not None and used >= max_iterations:
-            optimum = optimum._replace(failure=f"it reached max_iterations={max_iterations}")
-        return optimum._replace(n_iterations=used)
+            optimum = super().maximise(max_iterations, x, inverse, spent=spent)
+        return optimum
 
     def exact_block(self, x: Array) -> Array:
         assert self._louis is not None
