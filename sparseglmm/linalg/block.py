@@ -42,7 +42,11 @@ class BlockSolver(Solver):
         if self._is_diagonal:
             return rhs * self._factor
         solution = rhs.copy()
-        _solve(*self._structure, self._factor, solution.reshape(-1, self.pattern.size))
+        vectors = solution.reshape(-1, self.pattern.size)
+        n_in_threes = len(vectors) - len(vectors) % 3
+        if n_in_threes:
+            _solve_in_threes(*self._structure, self._factor, vectors[:n_in_threes])
+        _solve(*self._structure, self._factor, vectors[n_in_threes:])
         return solution
 
     def logdet(self) -> float:
@@ -115,6 +119,34 @@ def _solve(indptr: Array, indices: Array, factor: Array, vectors: Array) -> None
                 value -= factor[a] * x[indices[a]]
                 a += _ONE
             x[column] = value
+
+
+@kernel
+def _solve_in_threes(indptr: Array, indices: Array, factor: Array, vectors: Array) -> None:
+    """As `_solve`, whose every step waits for the last; here three vectors share that wait."""
+    size = len(indptr) - 1
+    for k in range(0, len(vectors), 3):
+        x, y, z = vectors[k], vectors[k + 1], vectors[k + 2]
+        for column in range(size):
+            u, v, w = x[column], y[column], z[column]
+            a, stop = indptr[column] + _ONE, indptr[column + 1]
+            while a < stop:
+                row, entry = indices[a], factor[a]
+                x[row] -= entry * u
+                y[row] -= entry * v
+                z[row] -= entry * w
+                a += _ONE
+        for column in range(size - 1, -1, -1):
+            entry = factor[indptr[column]]
+            u, v, w = x[column] * entry, y[column] * entry, z[column] * entry
+            a, stop = indptr[column] + _ONE, indptr[column + 1]
+            while a < stop:
+                row, entry = indices[a], factor[a]
+                u -= entry * x[row]
+                v -= entry * y[row]
+                w -= entry * z[row]
+                a += _ONE
+            x[column], y[column], z[column] = u, v, w
 
 
 @kernel

@@ -26,7 +26,7 @@ def assert_exact(solver, values, dense, tolerance=1e-10):
     rhs[3] = 0.0
     assert solver.factor(values.copy())
     assert solver.logdet() == pytest.approx(np.linalg.slogdet(dense)[1], abs=tolerance)
-    for right in (rhs, rhs[0], rhs[3]):
+    for right in (rhs, rhs[:2], rhs[:3], rhs[0], rhs[3]):
         np.testing.assert_allclose(solver.solve(right), right @ inverse, rtol=0, atol=tolerance)
     expected = inverse[pattern.indices, pattern.columns]
     np.testing.assert_allclose(solver.selected_inverse(), expected, rtol=0, atol=tolerance)
